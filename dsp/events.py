@@ -1,0 +1,158 @@
+"""Events: the same objects in files, on the bus, over MQTT and on the screen."""
+
+import math
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct, field
+
+from dsp.blocks import Channel, Kind
+
+Label = Literal["N", "S", "V", "F", "Q"]
+Validity = Literal["valid", "questionable", "unavailable"]
+Priority = Literal["high", "medium", "low"]
+Category = Literal["physiological", "technical"]
+Phase = Literal["start", "update", "escalate", "end", "reset"]
+AlarmState = Literal["active", "latched", "inactive"]
+
+
+class Event(Struct, kw_only=True, omit_defaults=True, tag_field="type", gc=False):
+    """`t` is the moment that an event is about and `at` when it was known, in seconds of signal.
+
+    Plain defaults are left out of the JSON; a default made by a lambda is always written.
+    """
+
+    bed: str = field(default_factory=lambda: "")
+    t: float
+    at: float
+    time: datetime | None = None
+    run: str | None = None
+    seq: int | None = None
+
+    @property
+    def type(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class Beat(Event, kw_only=True, tag="beat"):
+    label: Label
+    rr_ms: float | None
+
+
+class Index(Event, kw_only=True, tag="index"):
+    """A rolling value. `values` is flat; `details` holds anything larger, such as settings or a spectrum."""
+
+    name: str
+    values: dict[str, Any]
+    validity: Validity = field(default_factory=lambda: "valid")
+    reason: str | None = field(default_factory=lambda: None)
+    channel: str | None = None
+    details: dict[str, Any] | None = None
+
+
+class Episode(Event, kw_only=True, tag="episode"):
+    """A stretch from `t` to `end`. The last event with an id counts; `end` equal to `t` withdraws it."""
+
+    id: str
+    kind: str
+    end: float | None
+    shape: str | None = None
+    channel: str | None = None
+    values: dict[str, Any] | None = None
+
+
+class Alarm(Event, kw_only=True, tag="alarm"):
+    id: str
+    code: str
+    phase: Phase
+    state: AlarmState
+    acknowledged: bool
+    priority: Priority
+    category: Category
+    message: str
+    evidence: dict[str, Any]
+    channel: str | None = None
+
+
+class Note(Event, kw_only=True, tag="note"):
+    """Something for the log: a user's `command`, a `marker` from a device, or `info`."""
+
+    kind: str
+    text: str
+    values: dict[str, Any] | None = None
+
+
+class Wave(Event, kw_only=True, tag="wave"):
+    """Raw samples of one channel from `t` on. Live only."""
+
+    channel: str
+    kind: Kind
+    unit: str
+    rate_hz: float
+    samples: list[float | None]
+
+
+class Status(Event, kw_only=True, tag="status"):
+    """A bed's heartbeat, with the last event of each alarm that is active or latched. Live only."""
+
+    state: Literal["starting", "running", "ended", "lost"]
+    channels: list[Channel]
+    analyses: list[str]
+    alarms: list[Alarm]
+    limits: dict[str, dict[str, float]]
+    alarms_off: list[str]
+    audio_paused_s: float
+    synthetic: bool
+    counters: dict[str, int]
+    monitor: str | None = None
+
+
+AnyEvent = Beat | Index | Episode | Alarm | Note | Wave | Status
+
+
+def episode_id(kind: str, onset_s: float, channel: str | None = None) -> str:
+    """An id that is the same in every run, from the onset as it was first seen."""
+    return "-".join(filter(None, (kind, channel, f"{round(onset_s * 1000)}")))
+
+
+def plain(value: Any) -> Any:
+    """A value in built-in types, with None in place of NaN and infinity."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    return value
+
+
+def _from_numpy(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise NotImplementedError(f"an event cannot hold a {type(value).__name__}")
+
+
+_ENCODER = msgspec.json.Encoder(enc_hook=_from_numpy)
+_DECODER = msgspec.json.Decoder(AnyEvent)
+
+
+def to_json(event: Event) -> bytes:
+    return _ENCODER.encode(event)
+
+
+def to_json_lines(events: Iterable[Event]) -> bytes:
+    return _ENCODER.encode_lines(events)
+
+
+def from_json(data: bytes | str) -> AnyEvent:
+    """Read one event; fields that a later release adds are passed over. Raises ValueError if it is none."""
+    try:
+        event: AnyEvent = _DECODER.decode(data)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(f"not an event: {error}") from None
+    return event

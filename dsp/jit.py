@@ -1,0 +1,51 @@
+"""The decorators of all compiled kernels."""
+
+import contextlib
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from (dsp[\w.]*) import (\w*)", re.MULTILINE)
+_NEVER_COMPILED = {"blocks", "errors", "events", "models", "stage"}
+
+
+@functools.cache
+def _stamp(path: Path) -> bytes:
+    """A hash of a module and the modules it imports. Numba alone misses a change to a kernel in another file."""
+    source = path.read_bytes()
+    digest = hashlib.sha256(source)
+    for module, name in _IMPORT.findall(source):
+        imported = _ROOT.joinpath(*module.decode().split("."))
+        imported = (imported / name.decode() if imported.is_dir() else imported).with_suffix(".py")
+        if imported.is_file() and not (imported.parent.name == "dsp" and imported.stem in _NEVER_COMPILED):
+            digest.update(_stamp(imported))
+    return digest.digest()
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        compiled: Any = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable, so every start compiles
+        return cast(F, numba.njit(**options)(function))
+    with contextlib.suppress(AttributeError, OSError):
+        compiled._cache._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
+    return cast(F, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a sample loop: cached on disk, free of the GIL, with IEEE division."""
+    return _compile(function)
+
+
+def vector_kernel(function: F) -> F:
+    """A kernel whose sums may be reordered for SIMD. NaN keeps its meaning."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
