@@ -1,0 +1,75 @@
+"""How to reach an MQTT broker, for input and output alike."""
+
+import os
+import ssl
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+from msgspec import Struct
+
+from dsp.errors import InputError
+
+if TYPE_CHECKING:
+    import aiomqtt
+
+USERNAME_VARIABLE, PASSWORD_VARIABLE = "BEDSIDE_MQTT_USERNAME", "BEDSIDE_MQTT_PASSWORD"
+
+
+class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
+    """`url` is mqtt://HOST:PORT, or mqtts:// for TLS. A password comes from the environment or from a file."""
+
+    url: str
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+    @property
+    def address(self) -> tuple[str, int]:
+        if "@" in self.url.partition("://")[2].partition("/")[0]:
+            raise InputError(
+                f"keep credentials out of the MQTT address, where others can see them: "
+                f"set {USERNAME_VARIABLE} and {PASSWORD_VARIABLE}"
+            )
+        try:
+            parts = urlsplit(self.url)
+            if parts.scheme in ("mqtt", "mqtts") and parts.hostname:
+                return parts.hostname, parts.port or (8883 if parts.scheme == "mqtts" else 1883)
+        except ValueError:
+            pass
+        raise InputError(f"{self.url!r} is no MQTT address; write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+
+    def check(self) -> None:
+        """Refuse now what would fail at every attempt to connect."""
+        _ = self.address, self._password(), self._tls()
+
+    def client(self, **options: Any) -> "aiomqtt.Client":
+        import aiomqtt
+
+        username = self.username or os.environ.get(USERNAME_VARIABLE)
+        return aiomqtt.Client(
+            *self.address, username=username, password=self._password(), tls_context=self._tls(), **options
+        )
+
+    def _password(self) -> str | None:
+        if self.password_file is None:
+            return os.environ.get(PASSWORD_VARIABLE)
+        try:
+            return Path(self.password_file).read_text("utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"cannot read mqtt.password_file: {error}") from None
+
+    def _tls(self) -> ssl.SSLContext | None:
+        if not self.url.lower().startswith("mqtts:"):
+            if self.ca_file or self.cert_file:
+                raise InputError("certificates are set but the address is not encrypted; write mqtts://HOST:PORT")
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                context.load_cert_chain(self.cert_file, self.key_file)
+        except OSError as error:
+            raise InputError(f"cannot load mqtt.ca_file, cert_file or key_file: {error}") from None
+        return context

@@ -1,0 +1,80 @@
+"""What every source of signal offers."""
+
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from msgspec import Struct
+
+from dsp.blocks import INSTANT_S, Batch, Channel, Patient
+
+
+class Options(Struct, frozen=True, kw_only=True):
+    """What the user says about a source that it cannot say itself."""
+
+    format: str | None = None
+    rate_hz: float | None = None
+    unit: str | None = None
+    raw_log: Path | None = None
+
+
+class Source:
+    """One patient's signals."""
+
+    def __init__(
+        self,
+        name: str,
+        channels: tuple[Channel, ...],
+        *,
+        patient: Patient | None = None,
+        start: datetime | None = None,
+    ) -> None:
+        self.name = name
+        self.channels = channels
+        self.patient = patient or Patient()
+        self.start = start  # UTC time of the first sample, if known
+        self.notes: list[str] = []  # what was assumed or passed over, for the user
+        self.counters: Counter[str] = Counter()  # lost frames and the like, shown in the bed's status
+        self.synthetic = False
+        self.settings: dict[str, Any] | None = None  # the bed's configuration, where a recording has kept it
+
+
+class Recording(Source):
+    """A source that can be read at any pace: a file, an array or a simulator."""
+
+    duration_s: float | None = None  # None if unknown; infinite for a simulator that never ends
+
+    def read(self) -> Iterator[Batch]:
+        """The signal from its start, in pieces of bounded size. Raises InputError where the data is bad."""
+        raise NotImplementedError
+
+    def batches(self, block_s: float | None = None) -> Iterator[Batch]:
+        """The pieces, cut at every multiple of `block_s`."""
+        k = 1
+        for batch in self.read():
+            while block_s is not None and k * block_s < batch.end_s - INSTANT_S:
+                first, batch = batch.split(k * block_s)
+                k += 1
+                yield first
+            if block_s is not None:
+                k = math.floor((batch.end_s + INSTANT_S) / block_s) + 1
+            yield batch
+
+
+class Feed(Source):
+    """A source that sets its own pace. While its device is away it goes on with NaN, so that signal time runs."""
+
+    head_start_s = 0.0  # signal before this moment is history, delivered at once
+
+    def stream(self) -> AsyncIterator[Batch]:
+        raise NotImplementedError
+
+
+class Hub:
+    """A source of feeds, such as an MQTT wildcard that makes a bed for each sender."""
+
+    def feeds(self) -> AsyncIterator[Feed]:
+        raise NotImplementedError

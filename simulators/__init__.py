@@ -1,0 +1,5 @@
+"""Synthetic patients, and emulators of real devices."""
+
+from simulators.scenarios import simulate
+
+__all__ = ["simulate"]

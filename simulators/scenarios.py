@@ -1,0 +1,27 @@
+"""Synthetic patients by name. Each module listed here has `SCENARIOS`, from a name to a function of the options."""
+
+import importlib
+import importlib.util
+from collections.abc import Callable
+
+from devices.source import Options, Recording
+from dsp.errors import InputError
+
+_MODULES = ("simulators.rhythms", "simulators.sleeper", "simulators.twelve_lead", "simulators.labour")
+
+
+def scenarios() -> dict[str, Callable[[Options], Recording]]:
+    found: dict[str, Callable[[Options], Recording]] = {}
+    for module in filter(importlib.util.find_spec, _MODULES):
+        found |= importlib.import_module(module).SCENARIOS
+    return found
+
+
+def simulate(name: str, options: Options | None = None) -> Recording:
+    """The synthetic patient that `sim:NAME` stands for. It is the same in every run, and may never end."""
+    known = scenarios()
+    if name not in known:
+        raise InputError(f"there is no such simulator; choose from {', '.join(f'sim:{name}' for name in known)}")
+    recording = known[name](options or Options())
+    recording.name, recording.synthetic = name, True
+    return recording
