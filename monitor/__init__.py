@@ -1,0 +1,28 @@
+"""Bedside: analyse a recording with `analyze`, or watch sources live with `Monitor`. Not a medical device."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from monitor.commands import Command
+    from monitor.config import BedConfig, Config, load_config
+    from monitor.live import Monitor
+    from monitor.offline import analyze
+
+__all__ = ["BedConfig", "Command", "Config", "Monitor", "analyze", "load_config"]
+
+# Loaded on first use, so that each command imports only what it needs.
+_HOMES = {
+    "BedConfig": "config",
+    "Command": "commands",
+    "Config": "config",
+    "Monitor": "live",
+    "analyze": "offline",
+    "load_config": "config",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'monitor' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"monitor.{_HOMES[name]}"), name)

@@ -1,0 +1,158 @@
+"""Turns one bed's conditions into alarm events, on signal time."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from dsp.blocks import INSTANT_S
+from dsp.events import Alarm, Priority, plain
+from dsp.stage import Condition
+from monitor.alarms.rules import RANK
+from monitor.alarms.settings import AlarmSettings
+from monitor.alarms.states import SHOWN_AS, TRANSITIONS, Input, State
+
+# Unattended, latched occurrences would pile up for ever. Past this many of one code, the oldest is reset.
+MAX_LATCHED = 100
+
+
+@dataclass
+class _Cause:
+    condition: Condition  # as last seen present
+    onset_s: float
+    due_s: float  # when its onset delay is over
+    over_s: float = math.inf  # when it will have been absent for long enough
+    ripe: bool = False
+    alarm_id: str | None = None
+
+
+class Engine:
+    def __init__(self, settings: AlarmSettings) -> None:
+        self.settings = settings
+        self.next_s = math.inf  # the earliest timer
+        self.audio_paused_until_s = 0.0
+        self._causes: dict[tuple[str, str | None], _Cause] = {}
+        self._standing: dict[str, tuple[State, Alarm]] = {}
+        self._counts: Counter[str] = Counter()
+
+    @property
+    def standing(self) -> list[Alarm]:
+        """The last event of each alarm that is active or latched, oldest first."""
+        return [alarm for _, alarm in self._standing.values()]
+
+    def advance(self, time_s: float) -> list[Alarm]:
+        """Run the timers that fall before a moment."""
+        events: list[Alarm] = []
+        while self.next_s < time_s - INSTANT_S:
+            events += self.settle(self.next_s)
+        return events
+
+    def apply(self, *conditions: Condition) -> list[Alarm]:
+        """Take the conditions of one moment. Taken together, a graver one holds back a lesser one in either order."""
+        at = conditions[0].at
+        events = self.advance(at)
+        for condition in conditions:
+            key, rule = (condition.code, condition.channel), self.settings.rules[condition.code]
+            cause = self._causes.get(key)
+            if not condition.present:
+                if cause and cause.alarm_id is None:
+                    del self._causes[key]
+                elif cause:
+                    cause.over_s = min(cause.over_s, at + rule.clear_s)
+            elif cause is None:
+                self._causes[key] = _Cause(condition, at if condition.t is None else condition.t, at + rule.delay_s)
+            else:
+                cause.condition, cause.over_s = condition, math.inf
+                if cause.alarm_id is not None:
+                    shown = self._standing[cause.alarm_id][1]
+                    if RANK[self._priority(condition)] > RANK[shown.priority]:
+                        events += self._step(cause.alarm_id, Input.WORSENED, at, condition)
+                    elif self._message(condition) != shown.message:
+                        events += self._step(cause.alarm_id, Input.CHANGED, at, condition)
+        return events + self.settle(at)
+
+    def acknowledge(self, at: float, alarm_id: str | None = None) -> list[Alarm]:
+        """Acknowledge one occurrence, or all that stand now."""
+        chosen = [each for each in self._standing if alarm_id in (None, each)]
+        return [event for each in chosen for event in self._step(each, Input.ACKNOWLEDGE, at)]
+
+    def settle(self, at: float) -> list[Alarm]:
+        """End what is over or switched off, then announce what is due and not explained by something graver."""
+        events: list[Alarm] = []
+        rules, off = self.settings.rules, self.settings.off
+        for key, cause in list(self._causes.items()):
+            over = cause.over_s <= at + INSTANT_S or (key[0] in off and cause.over_s < math.inf)
+            if cause.alarm_id is not None and (over or key[0] in off):
+                latch = rules[key[0]].latching
+                events += self._step(cause.alarm_id, Input.CLEARED_LATCHING if latch else Input.CLEARED, at)
+                events += self._trim_latched(key[0], at)
+                cause.alarm_id = None
+            if over:
+                del self._causes[key]
+            cause.ripe = cause.ripe or cause.due_s <= at + INSTANT_S
+        ripe = [(key, cause) for key, cause in self._causes.items() if cause.ripe and key[0] not in off]
+        for (code, channel), cause in ripe:
+            explained = any(
+                code in rules[other].explains and where in (None, channel) and graver.over_s == math.inf
+                for (other, where), graver in ripe
+            )
+            lingering = any(code in rules[other].explains and where in (None, channel) for (other, where), _ in ripe)
+            # A graver alarm that is only waiting to clear still covers for lesser ones, but never for a lethal one.
+            if cause.alarm_id is None and not explained and not (lingering and rules[code].priority != "high"):
+                events.append(self._start(cause, at))
+        timers = (cause.over_s if cause.ripe else cause.due_s for cause in self._causes.values())
+        self.next_s = min(timers, default=math.inf)
+        return events
+
+    def _priority(self, condition: Condition) -> Priority:
+        usual = self.settings.rules[condition.code].priority
+        return max(usual, condition.priority or usual, key=RANK.__getitem__)
+
+    def _message(self, condition: Condition) -> str:
+        usual = self.settings.rules[condition.code].message
+        return condition.message or (f"{usual} ({condition.channel})" if condition.channel else usual)
+
+    def _start(self, cause: _Cause, at: float) -> Alarm:
+        condition = cause.condition
+        self._counts[condition.code] += 1
+        cause.alarm_id = f"{condition.code}-{self._counts[condition.code]}"
+        alarm = Alarm(
+            t=cause.onset_s,
+            at=at,
+            id=cause.alarm_id,
+            code=condition.code,
+            phase="start",
+            state="active",
+            acknowledged=False,
+            priority=self._priority(condition),
+            category=self.settings.rules[condition.code].category,
+            message=self._message(condition),
+            evidence=plain(condition.evidence),
+            channel=condition.channel,
+        )
+        self._standing[alarm.id] = State.SOUNDING, alarm
+        return alarm
+
+    def _step(self, alarm_id: str, happened: Input, at: float, condition: Condition | None = None) -> list[Alarm]:
+        before, last = self._standing[alarm_id]
+        if (before, happened) not in TRANSITIONS:
+            return []
+        state, phase = TRANSITIONS[before, happened]
+        acknowledged = happened is Input.ACKNOWLEDGE or (last.acknowledged and state is not State.SOUNDING)
+        alarm = structs.replace(last, at=at, phase=phase, state=SHOWN_AS[state], acknowledged=acknowledged)
+        if condition is not None:
+            alarm.message, alarm.evidence = self._message(condition), plain(condition.evidence)
+            alarm.priority = max(alarm.priority, self._priority(condition), key=RANK.__getitem__)
+        if state is State.OVER:
+            del self._standing[alarm_id]
+        else:
+            self._standing[alarm_id] = state, alarm
+        return [alarm]
+
+    def _trim_latched(self, code: str, at: float) -> list[Alarm]:
+        latched = [alarm for alarm in self.standing if alarm.code == code and alarm.state == "latched"]
+        if len(latched) <= MAX_LATCHED:
+            return []
+        del self._standing[latched[0].id]
+        return [structs.replace(latched[0], at=at, phase="reset", state="inactive")]

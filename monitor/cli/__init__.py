@@ -1,0 +1,39 @@
+"""The `bedside` command. Each subcommand is the function of its name in the module of its name."""
+
+import importlib
+import importlib.util
+import logging
+import os
+import sys
+
+COMMANDS = (
+    "demo", "run", "analyze", "replay", "alarms", "central",
+    "report", "export", "features", "train", "evaluate", "ports",
+)  # fmt: skip
+ABOUT = "A streaming bedside monitor for ECG and CTG. It is not a certified medical device: never rely on it for care."
+
+
+def main() -> None:
+    # Our matrices are small; idle BLAS threads would only burn the time of other beds and processes.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    import typer
+
+    from dsp.errors import InputError
+
+    if sys.argv[1:] == ["--version"]:
+        from importlib.metadata import version
+
+        print(f"bedside {version('bedside-monitor')}")
+        return
+    logging.basicConfig(format="bedside: %(message)s", level=logging.WARNING)
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(help=ABOUT)(lambda: None)
+    for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
+        if importlib.util.find_spec(f"monitor.cli.{name}"):
+            app.command(name)(getattr(importlib.import_module(f"monitor.cli.{name}"), name))
+    try:
+        app(prog_name="bedside")
+    except InputError as error:
+        print(f"bedside: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,61 @@
+"""Talking to the user, on standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+from dsp.errors import InputError
+
+
+def say(text: str) -> None:
+    print(f"bedside: {text}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, nothing elsewhere. Call the result with the amount done."""
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task(escape(label), total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+@contextlib.contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Say so, once, if a kernel has to be compiled."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                self.said = True
+                say("compiling the analysis code; this takes a minute or two, on the first start only")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+@contextlib.contextmanager
+def event_file(target: str | None) -> Iterator[BinaryIO | None]:
+    """Where `--events` points: nowhere, standard output for `-`, or a file."""
+    if target is None or target == "-":
+        yield None if target is None else sys.stdout.buffer
+        return
+    try:
+        file = open(target, "wb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot write the events to {target}: {error.strerror}") from None
+    with file:
+        yield file
