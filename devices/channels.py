@@ -33,6 +33,13 @@ class Layout(Struct):
     factors: tuple[float, ...]
     notes: list[str]
 
+    def groups(self) -> list[tuple[tuple[Channel, ...], list[int]]]:
+        """The channels that share a rate, and so a block, with their places in `channels`."""
+        places: dict[float, list[int]] = {}
+        for j, channel in enumerate(self.channels):
+            places.setdefault(channel.rate_hz, []).append(j)
+        return [(tuple(self.channels[j] for j in members), members) for members in places.values()]
+
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_.:-]", "", name.upper())
@@ -46,8 +53,10 @@ def identify(name: str) -> tuple[Kind | None, str]:
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, key)), None), name.strip()
 
 
-def describe(names: Sequence[str], units: Sequence[str | None], rates_hz: Sequence[float]) -> Layout:
-    """Choose and describe the channels of a source. An ECG whose unit is no voltage is uncalibrated."""
+def describe(
+    names: Sequence[str], units: Sequence[str | None], rates_hz: Sequence[float], ecg_unit: str | None = None
+) -> Layout:
+    """Choose and describe the channels of a source. An ECG in no voltage is in `ecg_unit`, or uncalibrated."""
     if len(names) > MAX_CHANNELS:
         raise InputError(f"it has {len(names)} channels; the limit is {MAX_CHANNELS}")
     known = [identify(name) for name in names]
@@ -72,6 +81,7 @@ def describe(names: Sequence[str], units: Sequence[str | None], rates_hz: Sequen
             continue
         unit = "bpm" if kind in (Kind.FHR, Kind.MHR) else (units[k] or "").strip() or UNCALIBRATED
         if kind is Kind.ECG:
+            keys[k] = keys[k] if keys[k] in TO_MV else (ecg_unit or "").lower()
             unit = "mV" if keys[k] in TO_MV else UNCALIBRATED
             if unit == UNCALIBRATED:
                 notes.append(f"channel {name!r} has no unit of voltage, so voltage criteria are off")

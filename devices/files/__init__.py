@@ -7,7 +7,7 @@ from devices.source import Options, Recording
 from dsp.errors import InputError
 
 FORMATS: dict[str, tuple[str, tuple[str, ...]]] = {
-    "wfdb": ("devices.files.wfdb", (".hea", ".dat")),
+    "wfdb": ("devices.files.wfdb", (".hea", ".dat", ".mat")),
     "table": ("devices.files.table", (".csv", ".tsv", ".txt")),
     "fhrma": ("devices.files.fhrma", (".fhr", ".fhrm")),
 }

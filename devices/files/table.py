@@ -11,7 +11,7 @@ from dsp.errors import InputError
 
 def open_recording(path: Path, options: Options) -> Recording:
     header, *rows = path.read_text("utf-8-sig").split()
-    values = np.array(rows, float)
+    values = np.fromiter(map(float, rows), float, len(rows))
     if header == "beat_s":
         return Beats(values, name=path.stem)
     if header in ("rr_ms", "rr_s"):

@@ -1,38 +1,143 @@
 """WFDB records, read in pieces."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import wfdb
+import numpy as np
 
-from devices.channels import describe
+from devices.channels import TO_MV, describe
+from devices.files.limits import PIECE_SAMPLES, check_duration
+from devices.files.wfdb_header import DEFAULT_GAIN, Header, Signal, read_header
+from devices.files.wfdb_samples import FRAME_MULTIPLE, SignalFile
 from devices.source import Options, Recording
-from dsp.blocks import Batch, Block, Patient
+from dsp.blocks import Array, Batch, Block
 from dsp.errors import InputError
 
-_PIECE = 2**18
+
+class _Segment:
+    """A stretch of frames. `wanted` names its signal for each channel of the record, or None where it has none."""
+
+    def __init__(self, header: Header, wanted: list[int | None], frames: int | None) -> None:
+        self._signals, self._wanted = header.signals, wanted
+        self._files: list[tuple[SignalFile, list[int]]] = []
+        for name in dict.fromkeys(header.signals[k].file for k in wanted if k is not None):
+            members = [k for k, signal in enumerate(header.signals) if signal.file == name]
+            if name != "~":
+                self._files.append((SignalFile(header.path.parent, [header.signals[k] for k in members]), members))
+        self.frames = min((file.frames for file, _ in self._files), default=0) if frames is None else frames
+        for file, members in self._files:
+            if file.frames < self.frames:
+                raise InputError(
+                    f"its signal file {header.signals[members[0]].file} is cut short: it holds {file.frames:,} of the "
+                    f"{self.frames:,} samples that {header.path.name} gives; correct that number to read what is there"
+                )
+
+    def pieces(self, step: int) -> Iterator[tuple[int, list[tuple[Signal, Array, int] | None]]]:
+        """The number of frames, and for each channel its signal, digital samples and mark of a missing sample."""
+        streams = [(file.pieces(step, self.frames), file.invalid, members) for file, members in self._files]
+        for start in range(0, self.frames, step):
+            found: dict[int | None, tuple[Signal, Array, int]] = {
+                k: (self._signals[k], x, invalid)
+                for stream, invalid, members in streams
+                for k, x in zip(members, next(stream), strict=True)
+            }
+            yield min(step, self.frames - start), [found.get(k) for k in self._wanted]
+
+
+def _segment_header(record: Header, name: str) -> Header:
+    path = record.path.with_name(f"{Path(name).name}.hea")
+    if not path.is_file():
+        raise InputError(f"the header of its segment {name} is missing")
+    try:
+        header = read_header(path)
+    except InputError as error:
+        raise InputError(f"segment {name}: {error}") from None
+    if header.segments or header.rate_hz != record.rate_hz:
+        raise InputError(f"segment {name} has another rate than the record, or segments of its own")
+    return header
 
 
 class WfdbRecord(Recording):
-    def __init__(self, path: Path) -> None:
-        self._stem = str(path.with_suffix(""))
-        try:
-            header = wfdb.rdheader(self._stem)
-        except Exception as error:
-            raise InputError(f"it is no WFDB header: {error}") from None
-        self._layout = describe(header.sig_name, header.units, [header.fs] * header.n_sig)
-        comments = "\n".join(header.comments)
-        age, sex = re.search(r"(?i)age\W+(\d+)", comments), re.search(r"(?i)sex\W+([fm])", comments)
-        patient = Patient(("female" if sex[1] in "fF" else "male") if sex else None, float(age[1]) if age else None)
-        super().__init__(path.stem, self._layout.channels, patient=patient)
-        self.notes, self._length, self.duration_s = self._layout.notes, header.sig_len, header.sig_len / header.fs
+    def __init__(self, header: Header, rate_hz: float, unit: str | None) -> None:
+        parts = [(None if name == "~" else _segment_header(header, name), n) for name, n in header.segments]
+        signals = next((part.signals for part, _ in parts if part), header.signals)
+        names = [signal.name for signal in signals]
+        self._layout = describe(names, [s.unit for s in signals], [rate_hz * s.per_frame for s in signals], unit)
+        super().__init__(header.path.stem, self._layout.channels, patient=header.patient, start=header.start)
+        self.notes, self._rate_hz = self._layout.notes, rate_hz
+        self._signals = [signals[k] for k in self._layout.columns]
+        self._width = sum(signal.per_frame for signal in signals)
+        if parts:
+            by_name = parts[0][1] == 0  # a first segment without length is the layout of segments that differ
+            self._segments = [
+                _Segment(part, self._match(part, signals, by_name), n) if part else _Segment(header, self._absent(), n)
+                for part, n in parts
+                if n
+            ]
+        else:
+            self._segments = [_Segment(header, list(self._layout.columns), header.frames)]
+        self.duration_s = sum(segment.frames for segment in self._segments) / rate_hz
+        check_duration(self.duration_s)
+        if not self.duration_s:
+            raise InputError("it holds no samples")
+        if any(not signal.gain for signal in self._signals):
+            self.notes.append(f"its header gives no gain, so WFDB's default of {DEFAULT_GAIN:g} a unit is assumed")
+
+    def _absent(self) -> list[int | None]:
+        return [None] * len(self.channels)
+
+    def _match(self, part: Header, signals: list[Signal], by_name: bool) -> list[int | None]:
+        wanted = self._absent()
+        for j, k in enumerate(self._layout.columns):
+            if by_name:
+                same = [i for i, signal in enumerate(part.signals) if signal.name == signals[k].name]
+                earlier = sum(signal.name == signals[k].name for signal in signals[:k])
+                wanted[j] = same[earlier] if earlier < len(same) else None
+            elif len(part.signals) == len(signals):
+                wanted[j] = k
+            else:
+                raise InputError(f"segment {part.path.stem} has other signals than the first segment")
+            if (i := wanted[j]) is not None and part.signals[i].per_frame != signals[k].per_frame:
+                raise InputError(f"channel {signals[k].name!r} changes its rate in segment {part.path.stem}")
+        return wanted
+
+    def _fill(self, out: Array, j: int, signal: Signal, digital: Array, invalid: int) -> None:
+        factor, usual = self._layout.factors[j], self._signals[j].unit.lower()
+        if signal.unit.lower() in TO_MV and usual in TO_MV:
+            factor *= TO_MV[signal.unit.lower()] / TO_MV[usual]
+        x = digital.astype(float)
+        if signal.baseline:
+            x -= signal.baseline
+        np.divide(x, (signal.gain or DEFAULT_GAIN) / factor, out=out)
+        if digital.min() == invalid:
+            out[digital == invalid] = np.nan
 
     def read(self) -> Iterator[Batch]:
-        for start in range(0, self._length, _PIECE):
-            x = wfdb.rdrecord(self._stem, start, min(start + _PIECE, self._length)).p_signal
-            yield Batch.of(Block(self.channels, start, x[:, self._layout.columns] * self._layout.factors))
+        step = max(PIECE_SAMPLES // self._width // FRAME_MULTIPLE, 1) * FRAME_MULTIPLE
+        groups, start = self._layout.groups(), 0
+        for segment in self._segments:
+            for n, found in segment.pieces(step):
+                blocks = []
+                for channels, members in groups:
+                    per_frame = self._signals[members[0]].per_frame
+                    samples = np.empty((n * per_frame, len(members)))
+                    for column, j in enumerate(members):
+                        if (stored := found[j]) is None:
+                            samples[:, column] = np.nan
+                        else:
+                            self._fill(samples[:, column], j, *stored)
+                    blocks.append(Block(channels, start * per_frame, samples))
+                start += n
+                yield Batch.of(*blocks)
 
 
 def open_recording(path: Path, options: Options) -> Recording:
-    return WfdbRecord(path)
+    if path.suffix.lower() in (".dat", ".mat"):
+        path = path.with_suffix(".HEA" if path.suffix.isupper() else ".hea")
+        if not path.is_file():
+            raise InputError(f"a WFDB signal file needs its header, and {path.name} is missing")
+    header = read_header(path)
+    rate_hz = header.rate_hz or options.rate_hz
+    if rate_hz is None:
+        raise InputError("its header gives no rate; give --rate (WFDB's own default is 250)")
+    return WfdbRecord(header, rate_hz, options.unit)
