@@ -31,6 +31,7 @@ class Subscription:
         self._beds = None if beds is None else {beds} if isinstance(beds, str) else set(beds)
         self._queue: deque[Event] = deque()
         self._ready = asyncio.Event()
+        self._closed = False
 
     async def __aenter__(self) -> Self:
         self._bus.subscriptions.append(self)
@@ -38,6 +39,11 @@ class Subscription:
 
     async def __aexit__(self, *error: object) -> None:
         self._bus.subscriptions.remove(self)
+        self._ready.set()
+
+    def close(self) -> None:
+        """Take no more events. The reader gets what is queued, then stops."""
+        self.types, self._closed = frozenset(), True
         self._ready.set()
 
     def __aiter__(self) -> Self:
@@ -71,7 +77,7 @@ class Subscription:
             self._ready.set()
 
     async def _wait(self) -> bool:
-        while not self._queue and not self._bus.closed and self in self._bus.subscriptions:
+        while not self._queue and not (self._closed or self._bus.closed) and self in self._bus.subscriptions:
             self._ready.clear()
             await self._ready.wait()
         return bool(self._queue)

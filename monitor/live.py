@@ -164,7 +164,7 @@ class Monitor:
         if bed is None:
             self._shared[code] = condition
         for place in self._places.values() if bed is None else [self._places[bed]]:
-            if not place.ended:
+            if not place.ended and (self._main or bed is not None):
                 now = Condition(code=code, at=place.bed.now_s, present=present, evidence=evidence)
                 self._publish(place, place.bed.report([now]))
 

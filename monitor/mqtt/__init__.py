@@ -1,0 +1,1 @@
+"""Events over MQTT: a monitor publishes its beds, and a remote ward follows them."""

@@ -1,0 +1,31 @@
+"""A broker inside this process, for the demonstration. A ward needs a real one."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+from dsp.errors import InputError
+
+
+@contextlib.asynccontextmanager
+async def embedded_broker(port: int) -> AsyncIterator[str]:
+    """Listen on loopback, without passwords. Gives the broker's URL."""
+    from amqtt.broker import Broker
+    from amqtt.errors import BrokerError
+
+    for name in ("amqtt", "transitions"):  # they warn of every client that leaves
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    try:
+        await broker.start()
+    except BrokerError as error:
+        raise InputError(f"cannot start the MQTT broker on port {port}: {error.__cause__ or error}") from None
+    try:
+        yield f"mqtt://127.0.0.1:{port}"
+    finally:
+        await broker.shutdown()
