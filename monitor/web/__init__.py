@@ -1,0 +1,1 @@
+"""The screen: a page that the monitor serves itself."""

@@ -1,0 +1,41 @@
+// How an alarm looks and is acknowledged. Stars and words always go with the colour.
+
+import { h, setData } from "./dom.js";
+import { command } from "./link.js";
+import { RANK } from "./model.js";
+
+export const stars = (alarm) => "*".repeat(RANK[alarm.priority]);
+export const remark = (alarm) => (alarm.acknowledged ? "✓ acknowledged" : alarm.state === "latched" ? "ended" : "");
+export const alarmKey = (alarm) => (alarm ? [alarm.bed, alarm.message, alarm.priority, remark(alarm)].join("/") : "");
+
+export function paintAlarm(element, alarm, flashing = alarm && !alarm.acknowledged) {
+  setData(element, "priority", alarm?.priority ?? "");
+  setData(element, "flashing", Boolean(flashing));
+}
+
+export function alarmText(alarm, where) {
+  return [
+    h("span.stars", { "aria-label": `${alarm.priority} priority` }, stars(alarm)),
+    h("span.message", where ? `${where}: ${alarm.message}` : alarm.message),
+    h("span.remark", remark(alarm)),
+  ];
+}
+
+/** One of each kind: several latched runs of VT are one message. */
+export function distinct(alarms) {
+  const seen = new Set();
+  return alarms.filter(({ bed, message }) => !seen.has(`${bed}/${message}`) && seen.add(`${bed}/${message}`));
+}
+
+/** By id, so that an alarm which starts while the click is on its way is not silenced unseen. */
+export function acknowledge(bed) {
+  const { waiting } = bed;
+  if (waiting.some((alarm) => alarm.local)) bed.faultSeen = true;
+  const sent = waiting.filter((alarm) => !alarm.local);
+  return Promise.all(sent.map((alarm) => command(bed, { action: "acknowledge", alarm_id: alarm.id })));
+}
+
+// All flashing keeps one phase.
+addEventListener("animationstart", (event) => {
+  for (const animation of event.target.getAnimations()) animation.startTime = 0;
+});
