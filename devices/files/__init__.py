@@ -10,6 +10,7 @@ FORMATS: dict[str, tuple[str, tuple[str, ...]]] = {
     "wfdb": ("devices.files.wfdb", (".hea", ".dat", ".mat")),
     "table": ("devices.files.table", (".csv", ".tsv", ".txt")),
     "fhrma": ("devices.files.fhrma", (".fhr", ".fhrm")),
+    "fhrma-twins": ("devices.files.fhrma", ()),
 }
 
 

@@ -47,13 +47,17 @@ RULES: dict[str, Rule] = {
 
     "qtc_long": Rule("QTc long", "medium", delay_s=300, clear_s=30, limits={"ms": Limit(500, 400, 700)}),
 
-    "fhr_low": Rule("Fetal heart rate low", "high", limits={"bpm": Limit(110, 60, 150)}),
-    "fhr_high": Rule("Fetal heart rate high", "medium", limits={"bpm": Limit(160, 120, 240)}),
-    "prolonged_deceleration": Rule("Prolonged deceleration", "medium"),
-    "ctg_pathological": Rule("Pathological trace", "high"),
-    "tachysystole": Rule("Tachysystole", "medium"),
-    "fhr_signal_lost": Rule("Fetal heart rate signal lost", "medium", "technical"),
-    "fhr_coincidence": Rule("Fetal channel may show the mother's rate", "medium", "technical"),
+    "fhr_low": Rule("Fetal heart rate low", "high", limits={"bpm": Limit(110, 60, 150), "seconds": Limit(60, 10, 600)}),
+    "fhr_high": Rule("Fetal heart rate high", "medium",
+                     limits={"bpm": Limit(160, 120, 230), "seconds": Limit(60, 10, 600)}),
+    "prolonged_deceleration": Rule("Prolonged deceleration", "medium", clear_s=10,
+                                   limits={"seconds": Limit(180, 60, 540), "escalate_seconds": Limit(300, 90, 570)}),
+    "ctg_pathological": Rule("Pathological trace", "high", clear_s=150),
+    "tachysystole": Rule("Tachysystole", "medium", clear_s=330, limits={"per_10min": Limit(5, 3, 9)}),
+    "fhr_signal_lost": Rule("Fetal heart rate signal lost", "medium", "technical",
+                            limits={"seconds": Limit(60, 10, 120), "percent": Limit(50, 20, 100)}),
+    "fhr_coincidence": Rule("Fetal channel may show the mother's rate", "medium", "technical",
+                            explains=("fhr_signal_lost",), limits={"seconds": Limit(30, 10, 60)}),
 
     "signal_lost": Rule("ECG signal lost", "medium", "technical", clear_s=1, optional=False, explains=("noise",)),
     "lead_off": Rule("Lead off", "medium", "technical", delay_s=1, clear_s=1, optional=False,
@@ -74,5 +78,6 @@ ORDERED = (
     (("hr_low", "bpm"), ("hr_high", "bpm")),
     (("extreme_brady", "bpm"), ("extreme_tachy", "bpm")),
     (("fhr_low", "bpm"), ("fhr_high", "bpm")),
+    (("prolonged_deceleration", "seconds"), ("prolonged_deceleration", "escalate_seconds")),
 )
 RANK: dict[Priority, int] = {"low": 0, "medium": 1, "high": 2}
