@@ -16,8 +16,9 @@ from dsp.models import Model, for_task
 from dsp.stage import Context, Finding, Flag, Span, Stage, Tap, Ticker
 
 _SURE = 4.0  # no single row counts for more log odds than this
-_TO_OPEN = 14.0  # summed log odds that open an episode
-_TO_CLOSE = 14.0
+_TO_OPEN = 20.0  # summed log odds that open an episode
+_TO_CLOSE = 24.0
+_STICKY = 3.0  # log odds in favour of AF once it has begun: it has orderly spells, and seldom stops
 _BACKDATED_S = 90.0  # the furthest that an onset or an end is placed before the moment it is recognised
 _CONDUCTED = frozenset("NS")
 
@@ -107,7 +108,7 @@ class AfibDetector(Stage):
             if self._settled is None:
                 self._settled = max(t, self._ended_s), analysed_s
             self._last_beat_s, self._stale_s = last_s, at + BREAK_S
-            vote = min(max(log_odds - self._even, -_SURE), _SURE)
+            vote = min(max(log_odds - self._even + (_STICKY if self._open else 0.0), -_SURE), _SURE)
             self._doubt = max(0.0, self._doubt + (-vote if self._open else vote))
             changed = self._doubt >= (_TO_CLOSE if self._open else _TO_OPEN)
             if changed and self._open:
