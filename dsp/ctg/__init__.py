@@ -1,0 +1,1 @@
+"""Cardiotocography: the fetal heart rate and the contractions, read as they are recorded."""

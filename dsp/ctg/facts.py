@@ -1,0 +1,128 @@
+"""Sums a trace up, each minute, in the terms of the guidelines."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dsp.blocks import Array
+from dsp.ctg.contractions import Contractions
+from dsp.ctg.guidelines import Facts
+from dsp.ctg.ledger import Stretch
+from dsp.ctg.trace import BASELINE, CLEAN, LEVEL, MOTHER, RATE_HZ, Trace
+from dsp.ctg.variability import SINUSOID_S, is_sinusoidal, minute_ranges, short_term_variation_ms
+
+_MINUTES = 70
+_QUIET_S = 600  # a pattern that has not been seen for so long is over
+_USUAL_PERIOD_S = 200  # between contractions, where none are picked up
+
+
+def covered(stretches: Sequence[Stretch], now_s: float, seconds: int) -> Array:
+    """Which of the last seconds lie in one of the stretches."""
+    mask = np.zeros(seconds, bool)
+    for stretch in stretches:
+        mask[max(0, int(stretch.start_s - now_s) + seconds) : max(0, int(stretch.end_s - now_s) + seconds)] = True
+    return mask
+
+
+def lasting_min(ranges: Sequence[float], meets: Callable[[float], bool]) -> int:
+    """For how long the minutes have met a limit. One in five may miss it; unknown ones neither count nor break it."""
+    known = [meets(bpm) for bpm in reversed(ranges) if not math.isnan(bpm)]
+    minutes = 0
+    for k, met in enumerate(known):
+        if known[max(0, k - 4) : k + 1].count(False) > 1:
+            break
+        minutes = k + 1 if met else minutes
+    return minutes if minutes >= 3 else 0
+
+
+def repetitive_min(decelerations: Sequence[Stretch], contractions: Contractions, now_s: float) -> float:
+    """For how long these have come with over half of the contractions: the longest run of three or more, up to now."""
+    if len(decelerations) < 3 or decelerations[-1].end_s < now_s - _QUIET_S:
+        return 0.0
+    minutes, end_s = 0.0, decelerations[-1].end_s
+    for count in range(2, len(decelerations) + 1):
+        first = decelerations[-count]
+        if decelerations[1 - count].start_s - first.end_s > _QUIET_S:
+            break
+        start_s = min(first.start_s - 60, now_s - _QUIET_S)
+        seen = contractions.count(start_s, now_s - 60)
+        if seen < (now_s - start_s) / _QUIET_S:
+            seen = round((now_s - start_s) / _USUAL_PERIOD_S)
+        if count >= 3 and count > seen / 2:
+            minutes = (end_s - first.start_s) / 60
+    return minutes
+
+
+class Reader:
+    def __init__(self, trace: Trace, contractions: Contractions) -> None:
+        self._trace, self._contractions = trace, contractions
+        self._sinusoidal: deque[float] = deque(maxlen=_MINUTES)
+        self.variability_bpm = math.nan
+
+    def facts(self, accelerations: Sequence[Stretch], decelerations: Sequence[Stretch]) -> Facts:
+        """To be called once a minute."""
+        trace, now_s = self._trace, self._trace.now_s
+        level, baseline = trace.seconds(LEVEL, 60 * _MINUTES), trace.seconds(BASELINE, 3600)
+        ranges = minute_ranges(level, ~covered([*accelerations, *decelerations], now_s, len(level)), 30).tolist()
+        # Between close decelerations little is left to judge by, so the window widens until it holds three minutes.
+        known = [[bpm for bpm in ranges[-minutes:] if not math.isnan(bpm)] for minutes in (10, 20, 30)]
+        self.variability_bpm = next((statistics.median(each) for each in known if len(each) >= 3), math.nan)
+        lost = np.isnan(level[-SINUSOID_S:]).mean() > 0.15
+        self._sinusoidal.append(math.nan if lost else is_sinusoidal(level[-SINUSOID_S:]))
+        sinusoidal_min = lasting_min(self._sinusoidal, bool)
+        latest = [d for d in decelerations if d.end_s > now_s - _QUIET_S]
+        recent = [d for d in decelerations if d.end_s > now_s - 1800]
+
+        def repetitive(*shapes: str, least_s: float = 0) -> float:
+            chosen = [d for d in decelerations if d.shape in shapes and d.duration_s > least_s]
+            return repetitive_min(chosen, self._contractions, now_s)
+
+        def count(shape: str, least_s: float = 0, least_bpm: float = 0) -> int:
+            return sum(
+                d.shape == shape and d.duration_s > least_s and d.values["depth_bpm"] > least_bpm for d in recent
+            )
+
+        return Facts(
+            baseline_bpm=float(baseline[-1]),
+            baseline_rise_bpm=float(baseline[-1] - np.fmin.reduce(baseline)),
+            variability_bpm=self.variability_bpm,
+            reduced_min=lasting_min(ranges, lambda bpm: bpm < 5),
+            narrow_min=lasting_min(ranges, lambda bpm: bpm < 10),
+            increased_min=lasting_min(ranges, lambda bpm: bpm > 25),
+            flat_deceleration_min=max((self._flat_min(d) for d in latest if d.shape == "prolonged"), default=0),
+            sinusoidal_min=sinusoidal_min and sinusoidal_min + SINUSOID_S // 60 - 1,
+            longest_deceleration_min=max((d.duration_s / 60 for d in latest if d.values["sustained"]), default=0),
+            repetitive_min=repetitive("early", "variable", "late", "prolonged"),
+            repetitive_early_min=repetitive("early"),
+            repetitive_late_min=repetitive("late"),
+            repetitive_late_or_prolonged_min=repetitive("late", "prolonged"),
+            repetitive_late_or_variable_min=repetitive("late", "variable"),
+            repetitive_concerning_min=repetitive("variable", least_s=60),
+            late=count("late"),
+            variable=count("variable"),
+            severe_variable=count("variable", 60, 60),
+            severe_early=count("early", 0, 40),
+            contractions_per_10min=self._contractions.count(now_s - 600, now_s),
+        )
+
+    def fetal_samples(self, seconds: int) -> Array:
+        """The cleaned rate at 4 Hz, NaN where it is lost or the mother's."""
+        hers = np.repeat(self._trace.seconds(MOTHER, seconds) == 1, RATE_HZ)
+        return np.where(hers, np.nan, self._trace.samples(CLEAN, seconds).astype(float))
+
+    def short_term_variation_ms(self, decelerations: Sequence[Stretch]) -> float:
+        """Over the last hour, without the minutes that a deceleration touches."""
+        touched = covered(decelerations, self._trace.now_s, 3600).reshape(60, 60).any(axis=1)
+        return short_term_variation_ms(self.fetal_samples(3600), ~touched)
+
+    def _flat_min(self, deceleration: Stretch) -> float:
+        """The longest time within it that every minute, starting each 10 s, spans under 5 bpm."""
+        start, stop = (max(0, int(t - self._trace.origin_s)) for t in (deceleration.start_s, deceleration.end_s))
+        level, longest, run = self._trace.slow[LEVEL, start:stop], 0, 0
+        for first in range(0, len(level) - 59, 10):
+            run = run + 1 if minute_ranges(level[first : first + 60], np.ones(60, bool), 30)[0] < 5 else 0
+            longest = max(longest, run)
+        return longest and (50 + 10 * longest) / 60

@@ -1,0 +1,216 @@
+"""Reads one fetal channel: each second the rate and its alarms, each 5 s the episodes, each minute the class."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp.blocks import Array
+from dsp.ctg import baseline, cleaning, marks, shapes
+from dsp.ctg.alarms import DecelerationAlarm, Limits, LossAlarm, RateAlarm
+from dsp.ctg.contractions import Contractions
+from dsp.ctg.excursions import Excursion, find_excursions
+from dsp.ctg.facts import Reader
+from dsp.ctg.guidelines import FIGO_2015, GUIDELINES, Facts
+from dsp.ctg.intake import take_second
+from dsp.ctg.ledger import Ledger, Stretch
+from dsp.ctg.settings import Settings
+from dsp.ctg.trace import BASELINE, HEARD, KEPT_S, LEVEL, MARK, Trace
+from dsp.events import Episode, Index, Validity
+from dsp.stage import Condition, Finding, Flag, Tap
+
+HISTORY_S = 3600
+SETTLED_S = 290
+_REVIEW_S = 5
+_SHALLOW_BPM = 10.0  # on a flat trace, a late deceleration need be no deeper
+_DOUBTFUL_PERCENT, _UNREADABLE_PERCENT = 30, 80
+_TWINS_AGREE_BPM = 1.5
+
+
+class History(Tap):
+    """A copy of the last hour of one fetus, each minute and at the end. Arrays end at `at` and are NaN where unknown."""
+
+    channel: str | None
+    watched_s: float
+    bpm: Array  # 4 Hz, cleaned
+    marks: Array  # 4 Hz
+    baseline_bpm: Array  # 1 Hz
+    accelerations: Sequence[Stretch]
+    decelerations: Sequence[Stretch]
+    contraction_peaks_s: Sequence[float]
+
+
+class Fetus:
+    def __init__(
+        self, channel: str | None, settings: Settings, limits: Limits, contractions: Contractions, start_s: int
+    ) -> None:
+        self.channel, self.trace = channel, Trace(start_s)
+        self.in_use = False  # whether the channel ever had a rate
+        self._settings, self._limits, self._contractions = settings, limits, contractions
+        self._revise = baseline.revise_weighted if settings.baseline == "weighted-median" else baseline.revise_trimmed
+        self._state, self._reader = cleaning.new_state(), Reader(self.trace, contractions)
+        self._accelerations = Ledger("acceleration", channel, SETTLED_S, start_s)
+        self._decelerations = Ledger("deceleration", channel, SETTLED_S, start_s)
+        self._filled = Ledger("fhr_filled", channel, cleaning.REVISED_S + 2 * _REVIEW_S, start_s)
+        self._maternal = Ledger("fhr_coincidence", channel, cleaning.REVISED_S + 2 * _REVIEW_S, start_s)
+        self._low, self._high = RateAlarm("fhr_low", -1, limits, channel), RateAlarm("fhr_high", 1, limits, channel)
+        self._loss, self._prolonged = LossAlarm(limits, channel, start_s), DecelerationAlarm(limits, channel)
+        self._coincidence, self._pathological = Flag("fhr_coincidence", channel), Flag("ctg_pathological", channel)
+        self._maternal_s = 0
+
+    def add(self, second: Array, column: int, mother_column: int, expected: bool, out: list[Finding]) -> None:
+        """Take a second of the grid. A channel that is not `expected` stays silent until it has a rate."""
+        trace = self.trace
+        trace.add_second()
+        bpm, baseline_bpm, mother_bpm, present_s, self._maternal_s = take_second(
+            trace.fast, trace.slow, trace.n - 1, second, column, mother_column, self._state
+        )
+        now_s, heard = float(trace.now_s), not math.isnan(bpm)
+        self.in_use = self.in_use or heard or self._maternal_s > 0
+        out += self._loss.add(heard, present_s, expected or self.in_use, now_s)
+        if not (expected or self.in_use):
+            return
+        values = {
+            "bpm": round(bpm, 2),
+            "baseline_bpm": round(baseline_bpm, 1),
+            "loss_percent": round(self._loss.percent),
+        }
+        if mother_column >= 0:
+            values["maternal_bpm"] = mother_bpm
+        index = Index(t=now_s, at=now_s, name="fhr", values=values, channel=self.channel)
+        if not heard:
+            hers = not math.isnan(trace.slow[HEARD, trace.n - 1])
+            index.validity, index.reason = "unavailable", "the mother's rate" if hers else "no signal"
+        out.append(index)
+        out += self._low.add(bpm, now_s)
+        out += self._high.add(bpm, now_s)
+        if now_s % baseline.STEP_S == 0:
+            self._revise(trace.slow, trace.n)
+        if now_s % _REVIEW_S == 0:
+            out += self._review(now_s)
+            out += self._prolonged.review(self._decelerations.current, self._low.flag.present, now_s)
+        if now_s % 60 == 0:
+            out += self._classify(now_s)
+            out.append(self._history(now_s))
+
+    def check_source(self, others: Sequence["Fetus"]) -> tuple[Condition, ...]:
+        """Whether this channel follows the mother, or the same heart as another fetal channel."""
+        now_s, flag = float(self.trace.now_s), self._coincidence
+        needed_s = 1 if flag.present else self._limits["fhr_coincidence"]["seconds"]
+        if self._maternal_s >= needed_s:
+            return flag.set(True, now_s, now_s - self._maternal_s, other="mother", seconds=self._maternal_s)
+        for other in others:
+            apart = np.abs(self.trace.seconds(LEVEL, 120) - other.trace.seconds(LEVEL, 120))
+            # Twins often have much the same rate; only one heart gives the same wiggles.
+            same_s = int((apart <= _TWINS_AGREE_BPM).sum())
+            if same_s >= max(60, (0.7 if flag.present else 0.9) * np.isfinite(apart).sum()):
+                conditions = flag.set(True, now_s, now_s - same_s, other=other.channel, seconds=same_s)
+                for condition in conditions:
+                    condition.message = f"{other.channel} and {self.channel} may show the same heart"
+                return conditions
+        return flag.set(False, now_s)
+
+    def finish(self, at: float) -> list[Finding]:
+        if not self.in_use or self.trace.now_s % 60 == 0:
+            return []
+        self._revise(self.trace.slow, self.trace.n)
+        return [*self._review(at), self._history(at)]
+
+    def _excursions(self, ledger: Ledger, sign: float, bpm: float, seconds: float, beats: float) -> list[Excursion]:
+        trace = self.trace
+        start = max(int(ledger.floor_s) - trace.origin_s, trace.n - HISTORY_S // 2)
+        rows = find_excursions(trace.slow, start, trace.n, sign, bpm, seconds, beats).tolist()
+        t = trace.origin_s
+        return [Excursion(row[0] + t, row[1] + t, row[2], row[3], row[4], row[5] + t, *row[6:]) for row in rows]
+
+    def _review(self, at: float) -> list[Episode]:
+        trace, settings, t = self.trace, self._settings, self.trace.origin_s
+        rises = self._excursions(
+            self._accelerations, 1.0, settings.acceleration_bpm, settings.acceleration_s, settings.acceleration_beats
+        )
+        events = self._accelerations.review([shapes.acceleration(found) for found in rises], at)
+
+        least_bpm = settings.deceleration_bpm
+        flat = self._reader.variability_bpm < 5 and not self._accelerations.since(at - 1200)
+        found_bpm = min(least_bpm, _SHALLOW_BPM) if flat else least_bpm
+        dips = self._excursions(
+            self._decelerations, -1.0, found_bpm, settings.deceleration_s, settings.deceleration_beats
+        )
+        typed = [shapes.deceleration(found, self._contractions.recent) for found in dips if found.end_s > at - 900]
+        deep = [d for d in typed if d.values["depth_bpm"] >= least_bpm or d.shape in ("late", "prolonged")]
+        events += self._decelerations.review(deep, at)
+
+        start = max(int(self._filled.floor_s) - t, trace.n - 3 * cleaning.REVISED_S)
+        rows = marks.repairs(trace.fast, start, trace.n).tolist()
+        filled = [Stretch(a + t, b + t, False, None, {"cause": marks.CAUSES[int(cause)]}) for a, b, cause in rows]
+        events += self._filled.review(filled, at)
+        if self._maternal_s or self._maternal.current:
+            known_s = self._maternal.current[0].start_s if self._maternal.current else at
+            start = max(int(min(known_s, at - 2 * cleaning.REVISED_S)), int(self._maternal.floor_s)) - t
+            rows = marks.maternal_runs(trace.slow, max(start, trace.n - KEPT_S), trace.n).tolist()
+            hers = [Stretch(a + t, b + t, bool(is_open)) for a, b, is_open in rows]
+            if hers and start < trace.n - KEPT_S:  # it began before the trace does
+                hers[0].start_s = known_s
+            events += self._maternal.review(hers, at)
+        return events
+
+    def _classify(self, now_s: float) -> list[Finding]:
+        decelerations = self._decelerations.since(now_s - KEPT_S)
+        facts = self._reader.facts(self._accelerations.since(now_s - KEPT_S), decelerations)
+        guideline = GUIDELINES[self._settings.guideline]
+        grade, reasons = guideline.judge(facts)
+        figo = grade if guideline is FIGO_2015 else FIGO_2015.judge(facts)[0]
+        validity, doubt = self._validity(facts, now_s)
+        known = validity != "unavailable"
+        values = {
+            "figo": FIGO_2015.classes[figo] if known else None,
+            "guideline": self._settings.guideline,
+            "class": guideline.classes[grade] if known else None,
+            "baseline_bpm": round(facts.baseline_bpm, 1),
+            "variability_bpm": round(facts.variability_bpm, 1),
+            "stv_ms": round(self._reader.short_term_variation_ms(decelerations), 2),
+            "sinusoidal_min": facts.sinusoidal_min,
+            "accelerations_per_30min": len(self._accelerations.since(now_s - 1800)),
+            "decelerations_per_30min": sum(d.end_s > now_s - 1800 for d in decelerations),
+            "contractions_per_10min": facts.contractions_per_10min,
+            "loss_percent": round(self._loss.percent),
+        }
+        reasons = (reasons or [f"nothing that {guideline.title} counts as abnormal"]) if known else []
+        index = Index(
+            t=now_s,
+            at=now_s,
+            name="ctg_class",
+            values=values,
+            validity=validity,
+            reason=doubt,
+            channel=self.channel,
+            details={"reasons": reasons},
+        )
+        if not known:  # losing the signal is no recovery
+            return [index]
+        return [index, *self._pathological.set(grade == 2, now_s, guideline=guideline.title, reasons=reasons)]
+
+    def _validity(self, facts: Facts, now_s: float) -> tuple[Validity, str | None]:
+        lost = f"{self._loss.percent:.0f} % of the last 10 minutes has no fetal rate"
+        if self._loss.percent > _UNREADABLE_PERCENT:
+            return "unavailable", lost
+        if math.isnan(facts.baseline_bpm):
+            return "unavailable", "a baseline needs 2 minutes of signal"
+        if self._loss.percent > _DOUBTFUL_PERCENT:
+            return "questionable", lost
+        if now_s - self._loss.since_s < 1200:
+            return "questionable", "the trace is shorter than 20 minutes"
+        return "valid", None
+
+    def _history(self, at: float) -> History:
+        return History(
+            at,
+            self.channel,
+            self.trace.now_s - self._loss.since_s,
+            self._reader.fetal_samples(HISTORY_S),
+            self.trace.samples(MARK, HISTORY_S).copy(),
+            self.trace.seconds(BASELINE, HISTORY_S).astype(float),
+            self._accelerations.since(at - HISTORY_S),
+            self._decelerations.since(at - HISTORY_S),
+            [each.peak_s for each in self._contractions.recent if each.peak_s > at - HISTORY_S],
+        )
