@@ -10,11 +10,15 @@ from devices.source import Feed, Recording
 from dsp.blocks import Batch
 from dsp.errors import InputError
 
-_HISTORY_BLOCK_S = 10.0
+_PIECE_S = 10.0
+_SLACK_S = 1e-6
 
 
 class Paced(Feed):
-    """Each block is due at a time counted from the start, so lateness never adds up."""
+    """Each block is due at a time counted from the start, so lateness never adds up.
+
+    A reader that is late gets all that is due in one batch, which costs less than the blocks one by one.
+    """
 
     def __init__(
         self,
@@ -28,32 +32,39 @@ class Paced(Feed):
     ) -> None:
         if not 0 < speed < math.inf:
             raise InputError(f"the speed must be a number above 0, not {speed:g}")
+        if not 0 < block_s < math.inf:
+            raise InputError(f"a block must last more than 0 s, not {block_s:g}")
         super().__init__(recording.name, recording.channels, patient=recording.patient, start=recording.start)
         self.notes, self.counters = recording.notes, recording.counters
         self.synthetic, self.settings = recording.synthetic, recording.settings
         self.head_start_s = head_start_s
-        self._recording, self._speed, self._clock, self._sleep = recording, speed, clock, sleep
+        self.speed = speed
+        self._recording, self._clock, self._sleep = recording, clock, sleep
         # Fast replay keeps the number of blocks a second, not their length.
-        self._block_s = min(block_s * max(speed, 1.0), _HISTORY_BLOCK_S)
+        self._block_s = min(block_s * max(speed, 1.0), _PIECE_S)
 
     async def stream(self) -> AsyncIterator[Batch]:
-        self.start = self.start or datetime.now(UTC) - timedelta(seconds=self.head_start_s)
-        began: float | None = None
-        k = 1
-        for piece in self._recording.batches(_HISTORY_BLOCK_S):
-            if piece.end_s <= self.head_start_s:
+        head_s, block_s, speed, dated = self.head_start_s, self._block_s, self.speed, self.start is not None
+        self.start = self.start or datetime.now(UTC) - timedelta(seconds=head_s)
+        began_s: float | None = None
+        given_s = head_s
+        for piece in self._recording.batches(_PIECE_S):
+            if piece.end_s <= head_s:
                 yield piece
                 await self._sleep(0)
                 continue
-            began = self._clock() if began is None else began
+            if began_s is None:
+                began_s = self._clock()
+                if head_s and not dated:  # the history took a while
+                    self.start = datetime.now(UTC) - timedelta(seconds=head_s)
             while True:
-                last = k * self._block_s + self.head_start_s >= piece.end_s - 1e-6
-                if last:
-                    batch = piece
-                else:
-                    batch, piece = piece.split(k * self._block_s + self.head_start_s)
-                k = math.floor((batch.end_s - self.head_start_s + 1e-6) / self._block_s) + 1
-                await self._sleep(max(0.0, began + (batch.end_s - self.head_start_s) / self._speed - self._clock()))
-                yield batch
-                if last:
+                k = math.floor((given_s - head_s + _SLACK_S) / block_s) + 1
+                due_s = began_s + min(k * block_s, piece.end_s - head_s) / speed
+                await self._sleep(max(0.0, due_s - self._clock()))
+                given_s = head_s + max(k, math.floor((self._clock() - began_s) * speed / block_s)) * block_s
+                if given_s >= piece.end_s - _SLACK_S:
                     break
+                batch, piece = piece.split(given_s)
+                yield batch
+            given_s = piece.end_s
+            yield piece

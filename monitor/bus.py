@@ -35,20 +35,20 @@ class Subscription:
 
     async def __aenter__(self) -> Self:
         self._bus.subscriptions.append(self)
+        self._bus.review()
         return self
 
     async def __aexit__(self, *error: object) -> None:
         self._bus.subscriptions.remove(self)
-        self._ready.set()
+        self.close()
 
     def close(self) -> None:
         """Take no more events. The reader gets what is queued, then stops."""
         self.types, self._closed = frozenset(), True
+        self._bus.review()
         self._ready.set()
 
     def __aiter__(self) -> Self:
-        if self not in self._bus.subscriptions:
-            raise RuntimeError("enter a subscription with `async with` before reading it")
         return self
 
     async def __anext__(self) -> Event:
@@ -77,7 +77,9 @@ class Subscription:
             self._ready.set()
 
     async def _wait(self) -> bool:
-        while not self._queue and not (self._closed or self._bus.closed) and self in self._bus.subscriptions:
+        if not self._queue and not self._closed and self not in self._bus.subscriptions:
+            raise RuntimeError("enter a subscription with `async with` before reading it")
+        while not self._queue and not (self._closed or self._bus.closed):
             self._ready.clear()
             await self._ready.wait()
         return bool(self._queue)
@@ -87,17 +89,24 @@ class Bus:
     def __init__(self) -> None:
         self.subscriptions: list[Subscription] = []
         self.closed = False
+        self._wanted: set[type[Event]] = set()
 
     def subscribe(self, *types: str, beds: Collection[str] | None = None, size: int = QUEUE_SIZE) -> Subscription:
         """Events of the named types; with none named, all but `wave` and `status`."""
         return Subscription(self, types, beds, size)
 
     def wants(self, kind: type[Event]) -> bool:
-        return any(kind in subscription.types for subscription in self.subscriptions)
+        return kind in self._wanted
+
+    def review(self) -> None:
+        """The subscriptions have changed."""
+        self._wanted = {kind for subscription in self.subscriptions for kind in subscription.types}
 
     def publish(self, events: Collection[Event]) -> None:
+        kinds = set(map(type, events))
         for subscription in self.subscriptions:
-            subscription.offer(events)
+            if self.closed or not kinds.isdisjoint(subscription.types):
+                subscription.offer(events)
 
     def close(self) -> None:
         """Subscribers read what is queued, then stop."""

@@ -1,53 +1,48 @@
 """Live monitoring: a task for each bed, and one bus."""
 
 import asyncio
+import contextlib
+import itertools
 import logging
 import os
 import time
 import uuid
-from collections import deque
-from collections.abc import Callable, Collection, Coroutine, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Sequence
+from typing import Any, Self, TypeVar
 
-import numpy as np
+from msgspec import structs
 
 from devices.paced import Paced
 from devices.source import Feed, Hub, Options, Recording
-from dsp.blocks import Batch, Block
 from dsp.errors import InputError
-from dsp.events import Event, Status, Wave
-from dsp.stage import Condition, Finding
+from dsp.events import Status
+from dsp.stage import Finding, Job
 from monitor.bed import MAX_NAME, Bed
 from monitor.bus import Bus, Subscription
 from monitor.commands import Command
 from monitor.config import BedConfig, Config
+from monitor.place import HEARTBEAT_S, Keeper, Place
 from monitor.sources import blaming, open_source
 from monitor.worker import Worker
 
-HEARTBEAT_S = 1.0
-SILENT_S = 4.0  # a feed that gives nothing for this long is lost
-OVERLOAD_S = 30.0  # `overload` lasts this long after the last shed job
+SLICES = 10  # the beds' heartbeats take turns, a tenth of them at a time
+LATE_S, LATE_SLICES = 0.5, 6  # a loop that is this late so many times running is overloaded
+MAX_AHEAD = 8  # jobs by which a bed that can wait may run ahead of the worker
+STAGGER_S, STAGGERED = 0.01, 200  # played beds start in turn, so that their blocks and windows never fall due at once
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
 
-class Keeper(Protocol):
-    """Stores what a bed saw and said, before it is announced."""
-
-    def keep(self, bed: Bed, batch: Batch | None, events: Sequence[Event]) -> "asyncio.Future[Any] | None":
-        """Must not block. If it returns a future, the events are held until that is done, so it must be soon."""
-
-
-@dataclass
-class _Place:
-    bed: Bed
-    feed: Feed
-    heard_s: float | None = None
-    silent: bool = False
-    shed_s: float | None = None
-    ended: bool = False
-    held: deque[tuple["asyncio.Future[Any] | None", list[Event]]] = field(default_factory=deque)
+@contextlib.asynccontextmanager
+async def _closing(items: AsyncIterator[T]) -> AsyncIterator[AsyncIterator[T]]:
+    """A device is let go of at once, not when its generator is collected."""
+    try:
+        yield items
+    finally:
+        if close := getattr(items, "aclose", None):
+            await close()
 
 
 class Monitor:
@@ -70,13 +65,13 @@ class Monitor:
         self.errors: list[str] = []  # why beds ended early
         self._speed, self._block_s, self._clock = speed, block_s, clock
         self._bus = Bus()
-        self._places: dict[str, _Place] = {}
+        self._places: dict[str, Place] = {}
         self._hubs: list[tuple[Hub, BedConfig | None]] = []
-        self._shared: dict[str, Condition] = {}
+        self._shared: dict[tuple[str, str | None], dict[str, Any]] = {}  # what is reported on all beds
+        self._warm: set[object] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._main: asyncio.Task[None] | None = None
-        self._wake = asyncio.Event()
-        self._stopping = False
+        self._over = asyncio.Event()
         for source in sources:
             self.add(source)
 
@@ -93,8 +88,11 @@ class Monitor:
         options: Options | None = None,
     ) -> None:
         """Add a bed, before or after the start. `config` goes over what the monitor's configuration says of it."""
+        if self._main and self._over.is_set():
+            raise RuntimeError("the monitor has stopped")
         opened = source if isinstance(source, Recording | Feed | Hub) else open_source(source, options)
         if isinstance(opened, Hub):
+            opened.name = name
             self._hubs.append((opened, config))
             if self._main:
                 self._spawn(self._gather(opened, config))
@@ -109,15 +107,15 @@ class Monitor:
                 name = f"{feed.name[: MAX_NAME - 8]}-{copy}"
         with blaming(feed.name if opened is source else source):
             settings = (config or BedConfig()).over(self.config.bed(name))
-            bed = Bed(name, feed, settings, defer=lambda bed, job: self._worker.submit(bed, job))
-        self._places[name] = place = _Place(bed, feed)
+            bed = Bed(name, feed, settings, defer=self._defer)
+        self._places[name] = place = Place(bed, feed, self._bus, self.run_id, lambda: self.keeper)
         if self._main:
-            self._spawn(self._watch(place, warm=False))
+            self._spawn(self._watch(place))
 
     def warm_up(self) -> None:
         """Compile or load all kernels. Entering does this too."""
-        for place in {(p.feed.channels, *p.bed.analyses): p for p in self._places.values()}.values():
-            place.bed.warm_up()
+        for place in self._places.values():
+            self._warm_up(place)
 
     async def __aenter__(self) -> Self:
         if self._main:
@@ -125,10 +123,12 @@ class Monitor:
         await asyncio.to_thread(self.warm_up)
         self._worker = Worker(self._job_done, self._clock)
         self._main = asyncio.create_task(self._run())
-        for place in self._places.values():
-            self._spawn(self._watch(place, warm=True))
+        for k, place in enumerate(self._places.values()):
+            self._spawn(self._watch(place, k % STAGGERED * STAGGER_S if isinstance(place.feed, Paced) else 0.0))
         for hub, config in self._hubs:
             self._spawn(self._gather(hub, config))
+        if not self._tasks:
+            self.stop()
         return self
 
     async def __aexit__(self, *error: object) -> None:
@@ -136,8 +136,7 @@ class Monitor:
         await self.wait()
 
     def stop(self) -> None:
-        self._stopping = True
-        self._wake.set()
+        self._over.set()
 
     async def wait(self) -> None:
         """Until all sources have ended, or the monitor was stopped."""
@@ -149,145 +148,140 @@ class Monitor:
         return self._bus.subscribe(*types, beds=beds)
 
     def statuses(self) -> list[Status]:
-        return [self._status(place) for place in self._places.values()]
+        return [place.status() for place in self._places.values()]
 
     async def command(self, bed: str, command: Command) -> None:
         """Acknowledge, pause audio, change limits or mark an event. Raises InputError if that is refused."""
         if bed not in self._places:
             raise InputError(f"there is no bed {bed!r}")
         place = self._places[bed]
-        self._publish(place, [*place.bed.command(command), self._status(place)])
+        place.publish([*place.bed.command(command), place.status()])
 
-    def report(self, code: str, present: bool, bed: str | None = None, **evidence: Any) -> None:
+    def report(
+        self, code: str, present: bool, bed: str | None = None, channel: str | None = None, **evidence: Any
+    ) -> None:
         """Raise or clear a technical alarm of an output, on one bed or on all, later ones included."""
-        condition = Condition(code=code, at=0.0, present=present, evidence=evidence)
-        if bed is None:
-            self._shared[code] = condition
-        for place in self._places.values() if bed is None else [self._places[bed]]:
-            if not place.ended and (self._main or bed is not None):
-                now = Condition(code=code, at=place.bed.now_s, present=present, evidence=evidence)
-                self._publish(place, place.bed.report([now]))
+        if bed is not None:
+            return self._places[bed].report(code, present, channel, **evidence)
+        if present:
+            self._shared[code, channel] = evidence
+        else:
+            self._shared.pop((code, channel), None)
+        for place in self._places.values():
+            if place.started:
+                place.report(code, present, channel, **evidence)
+
+    @staticmethod
+    def _kernels(place: Place) -> object:
+        return place.feed.channels, *place.bed.analyses, repr(place.bed.config.analysis)
+
+    def _warm_up(self, place: Place) -> None:
+        if self._kernels(place) not in self._warm:
+            place.bed.warm_up()
+            self._warm.add(self._kernels(place))
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(lambda _: self._wake.set())
+        task.add_done_callback(self._reap)
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not self._tasks:
+            self.stop()
 
     async def _run(self) -> None:
+        heart = asyncio.create_task(self._beat())
         try:
-            while self._tasks and not self._stopping:
-                self._heartbeat()
-                self._wake.clear()
-                timer = asyncio.get_running_loop().call_later(HEARTBEAT_S, self._wake.set)
-                await self._wake.wait()
-                timer.cancel()
+            await self._over.wait()
         finally:
-            for task in self._tasks:
+            tasks = [heart, *self._tasks]
+            for task in tasks:
                 task.cancel()
-            await asyncio.gather(*self._tasks, return_exceptions=True)
+            await asyncio.wait(tasks)
             await self._worker.close()
             for place in self._places.values():
                 place.ended = True
-                self._publish(place, [self._status(place)])
-            if gates := [gate for place in self._places.values() for gate, _ in place.held if gate]:
-                await asyncio.wait(gates)
+                place.publish([place.status()])
+            if gates := [gate for place in self._places.values() for gate in place.gates]:
+                await asyncio.wait(gates, timeout=HEARTBEAT_S)
             for place in self._places.values():
-                self._release(place)
+                place.release(everything=True)
             self._bus.close()
 
-    def _heartbeat(self) -> None:
-        now_s = self._clock()
-        for name, place in self._places.items():
-            silent_s = 0.0 if place.heard_s is None or place.ended else now_s - place.heard_s
-            if silent_s > SILENT_S / min(self._speed, 1.0) and not place.silent:
-                place.silent = True
-                place.bed.engine.audio_paused_until_s = 0.0  # its timer stands still with the signal
-                self.report("device_lost", True, name, silent_s=round(silent_s, 1))
-            if place.shed_s is not None and now_s - place.shed_s > OVERLOAD_S:
-                place.shed_s = None
-                self.report("overload", False, name)
-            if self._bus.wants(Status):
-                self._publish(place, [self._status(place)])
+    async def _beat(self) -> None:
+        """A slice whose turn has passed is made up for, so that a busy monitor is not taken for a dead one."""
+        period_s, turn, late = HEARTBEAT_S / SLICES, 0, 0
+        loop = asyncio.get_running_loop()
+        due_s = loop.time()
+        while True:
+            late_s, now_s = max(0.0, loop.time() - due_s), self._clock()
+            late = late + 1 if late_s > LATE_S else 0
+            turns = 1 + int(late_s / period_s)
+            for k in range(turn, turn + min(turns, SLICES)):
+                for place in list(itertools.islice(self._places.values(), k % SLICES, None, SLICES)):
+                    if late >= LATE_SLICES and not place.can_wait:
+                        place.overloaded(now_s, late_s=round(late_s, 1))
+                    place.heartbeat(now_s)
+            turn, due_s = turn + turns, due_s + turns * period_s
+            await asyncio.sleep(due_s - loop.time())
 
     async def _gather(self, hub: Hub, config: BedConfig | None) -> None:
         try:
-            async for feed in hub.feeds():
-                try:
-                    self.add(feed, config=config)
-                except InputError as error:
-                    _log.warning("%s", error)
-        except InputError as error:
-            self.errors.append(str(error))
-
-    async def _watch(self, place: _Place, warm: bool) -> None:
-        bed = place.bed
-        try:
-            if not warm:
-                await asyncio.to_thread(bed.warm_up)
-            for code, condition in self._shared.items():
-                self.report(code, condition.present, bed.name, **condition.evidence)
-            place.heard_s = self._clock()
-            with blaming(bed.name):
-                async for batch in place.feed.stream():
-                    place.heard_s = self._clock()
-                    if place.silent:
-                        place.silent = False
-                        self.report("device_lost", False, bed.name)
-                    self._publish(place, self._waves(bed, batch) + bed.push(batch), batch)
-                    if batch.end_s <= place.feed.head_start_s and self._worker.pending > 8:
-                        await self._worker.flush(bed)  # history is not shed
+            async with _closing(hub.feeds()) as feeds:
+                async for feed in feeds:
+                    try:
+                        if not self._over.is_set():
+                            self.add(feed, config=config)
+                        for note in feed.notes:
+                            _log.warning("%s: %s", feed.name, note)
+                    except InputError as error:
+                        _log.warning("%s", error)
         except Exception as error:
-            if not isinstance(error, InputError):
-                _log.exception("the source of bed %s failed", bed.name)
-            self.errors.append(str(error))
-            self.report("device_lost", True, bed.name, error=str(error))
+            self._failed("a source of beds", error)
+
+    async def _watch(self, place: Place, delay_s: float = 0.0) -> None:
+        bed = place.bed
+        if self._kernels(place) not in self._warm:
+            try:
+                await asyncio.to_thread(self._warm_up, place)
+            except Exception:  # the pipeline will meet the same fault, and raise an alarm
+                _log.exception("the analyses of bed %s could not be prepared", bed.name)
+        place.started = True
+        for (code, channel), evidence in self._shared.items():
+            place.report(code, True, channel, **evidence)
+        await asyncio.sleep(delay_s)
+        place.listening = True
+        try:
+            with blaming(bed.name):
+                async with _closing(place.feed.stream()) as batches:
+                    async for batch in batches:
+                        place.push(batch)
+                        if place.can_wait and self._worker.pending(bed) > MAX_AHEAD:
+                            await self._wait_for_jobs(place)
+        except Exception as error:
+            self._failed(f"the source of bed {bed.name}", error)
+            place.report("device_lost", True, error=str(error))
         finally:
-            self._publish(place, bed.finish())
-        await self._worker.flush(bed)
+            place.publish(bed.finish())
+        await self._wait_for_jobs(place)
         place.ended = True
+        place.publish([place.status()])
+
+    async def _wait_for_jobs(self, place: Place) -> None:
+        place.listening = False
+        await self._worker.flush(place.bed)
+        place.listening = True
+
+    def _failed(self, what: str, error: Exception) -> None:
+        if isinstance(error, InputError):
+            self.errors.append(str(error))
+        else:
+            _log.error("%s failed", what, exc_info=error)
+            self.errors.append(f"{what} failed: {error!r}")
+
+    def _defer(self, bed: Bed, job: Job) -> None:
+        self._worker.submit(bed, structs.replace(job, sheddable=False) if self._places[bed.name].can_wait else job)
 
     def _job_done(self, bed: Bed, findings: Sequence[Finding] | None) -> None:
-        place = self._places[bed.name]
-        if findings is None:
-            place.shed_s = self._clock()
-            place.feed.counters["jobs_shed"] += 1
-            self.report("overload", True, bed.name, jobs_shed=place.feed.counters["jobs_shed"])
-        elif findings:
-            self._publish(place, bed.report(findings))
-
-    def _waves(self, bed: Bed, batch: Batch) -> list[Event]:
-        waves: list[Event] = []
-        for block in batch.blocks if self._bus.wants(Wave) else ():
-            if isinstance(block, Block) and len(block.samples):
-                t, at = block.start / block.rate_hz, block.end_s - 1 / block.rate_hz
-                columns = block.samples.T.round(4)
-                missing = np.isnan(columns)
-                lists = (np.where(missing, None, columns) if missing.any() else columns).tolist()  # type: ignore[call-overload]
-                waves += [
-                    Wave(
-                        bed=bed.name, t=t, at=at, channel=c.name, kind=c.kind, unit=c.unit, rate_hz=c.rate_hz, samples=x
-                    )
-                    for c, x in zip(block.channels, lists, strict=True)
-                ]
-        return waves
-
-    def _status(self, place: _Place) -> Status:
-        status = place.bed.status()
-        status.monitor = self.run_id
-        if place.ended:
-            status.state = "ended"
-        return status
-
-    def _publish(self, place: _Place, events: list[Event], batch: Batch | None = None) -> None:
-        gate = self.keeper.keep(place.bed, batch, events) if self.keeper else None
-        if gate is not None or place.held:
-            place.held.append((gate, events))
-            if gate is not None:
-                gate.add_done_callback(lambda _: self._release(place))
-        elif events:
-            self._bus.publish(events)
-
-    def _release(self, place: _Place) -> None:
-        while place.held and (place.held[0][0] is None or place.held[0][0].done()):
-            self._bus.publish(place.held.popleft()[1])
+        self._places[bed.name].take_result(findings, self._clock())

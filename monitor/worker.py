@@ -3,7 +3,9 @@
 import asyncio
 import queue
 import threading
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from dsp.stage import Finding, Job
 from monitor.bed import Bed
@@ -12,48 +14,83 @@ MAX_WAIT_S = 20.0  # a sheddable job that has waited this long is dropped
 MAX_JOBS = 5000
 
 
+class _Entry(NamedTuple):
+    bed: Bed
+    job: Job
+    since_s: float
+
+
 class Worker:
-    """Runs jobs in order. `done` is called on the loop with a job's findings, or with None if it was shed."""
+    """Runs each bed's jobs in order. `done` is called on the loop with a job's findings, or None if it was shed.
+
+    The loop hands over one sheddable job at a time, between its own work. So the beds always come first, and on a
+    loop with no time to spare these jobs wait until they are shed. Other jobs may raise alarms, and jump the queue.
+    """
 
     def __init__(self, done: Callable[[Bed, Sequence[Finding] | None], None], clock: Callable[[], float]) -> None:
-        self.pending = 0
         self._done, self._clock, self._loop = done, clock, asyncio.get_running_loop()
-        self._queue: queue.SimpleQueue[tuple[Bed, Job, float] | None] = queue.SimpleQueue()
-        self._stopping = False
-        self._thread = threading.Thread(target=self._work, name="bedside-jobs", daemon=True)
-        self._thread.start()
+        self._urgent: list[_Entry] = []
+        self._waiting: deque[_Entry] = deque()
+        self._running = 0
+        self._open: Counter[Bed] = Counter()
+        self._progress = asyncio.Event()
+        self._handed: queue.SimpleQueue[_Entry | None] = queue.SimpleQueue()
+        threading.Thread(target=self._work, name="bedside-jobs", daemon=True).start()
+
+    def pending(self, bed: Bed) -> int:
+        return self._open[bed]
 
     def submit(self, bed: Bed, job: Job) -> None:
-        if job.sheddable and self.pending >= MAX_JOBS:
-            self._loop.call_soon(self._done, bed, None)
-            return
-        self.pending += 1
-        self._queue.put((bed, job, self._clock()))
+        entry = _Entry(bed, job, self._clock())
+        if job.sheddable:
+            self._waiting.append(entry)
+        else:
+            if self._open[bed] and (earlier := [each for each in self._waiting if each.bed is bed]):
+                self._waiting = deque(each for each in self._waiting if each.bed is not bed)
+                self._urgent += earlier
+            self._urgent.append(entry)
+        self._open[bed] += 1
+        self._loop.call_soon(self._advance)
 
     async def flush(self, bed: Bed) -> None:
-        """Wait for the jobs submitted so far."""
-        reached = asyncio.Event()
-
-        def tell() -> tuple[()]:
-            self._loop.call_soon_threadsafe(reached.set)
-            return ()
-
-        self.submit(bed, Job(bed.now_s, tell, sheddable=False))
-        await reached.wait()
+        """Wait until the bed has no job left."""
+        while self._open[bed]:
+            await self._progress.wait()
 
     async def close(self) -> None:
-        self._stopping = True
-        self._queue.put(None)
-        await asyncio.to_thread(self._thread.join)
+        """Finish the jobs that may raise alarms, and drop the others."""
+        while self._waiting:
+            self._open[self._waiting.pop().bed] -= 1
+        while self._running or self._urgent:
+            await self._progress.wait()
+        self._handed.put(None)
+
+    def _advance(self) -> None:
+        waiting = self._waiting
+        while waiting and (len(waiting) > MAX_JOBS or self._clock() - waiting[0].since_s > MAX_WAIT_S):
+            self._finish(waiting.popleft().bed, None)
+        if waiting and not self._running and not self._urgent:
+            self._urgent.append(waiting.popleft())
+        self._running += len(self._urgent)
+        for entry in self._urgent:
+            self._handed.put(entry)
+        self._urgent.clear()
 
     def _work(self) -> None:
-        while item := self._queue.get():
-            bed, job, since = item
-            if job.sheddable and self._stopping:
-                continue
-            shed = job.sheddable and self._clock() - since > MAX_WAIT_S
-            self._loop.call_soon_threadsafe(self._finish, bed, None if shed else bed.run(job))
+        while entry := self._handed.get():
+            findings = entry.bed.run(entry.job)
+            try:
+                self._loop.call_soon_threadsafe(self._ran, entry.bed, findings)
+            except RuntimeError:  # the loop is gone
+                return
+
+    def _ran(self, bed: Bed, findings: Sequence[Finding]) -> None:
+        self._running -= 1
+        self._loop.call_soon(self._advance)
+        self._finish(bed, findings)
 
     def _finish(self, bed: Bed, findings: Sequence[Finding] | None) -> None:
-        self.pending -= 1
+        self._open[bed] -= 1
+        self._progress.set()
+        self._progress.clear()
         self._done(bed, findings)

@@ -1,5 +1,6 @@
 """`bedside run`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ from dsp.errors import InputError
 from monitor.cli import flags
 from monitor.cli.session import run_session
 from monitor.live import Monitor
+from monitor.mqtt.settings import read_settings
 
 
 def run(
@@ -57,8 +59,11 @@ def run(
             raise InputError("name a source, such as sim:sinus, or give each bed a `source` in the configuration")
     if raw_log is not None and len(wanted) > 1:
         raise InputError("--raw-log takes the bytes of one source only")
-    if events in [spec for spec, _ in wanted]:
+    inputs = [os.path.realpath(path) for path in [config, *(spec for spec, _ in wanted)] if path]
+    if events not in (None, "-") and os.path.realpath(str(events)) in inputs:
         raise InputError(f"--events would overwrite the input {events}")
+    if settings.mqtt:
+        read_settings(settings.mqtt)  # a mistake is told now, not after compiling
 
     # A ward trades a little delay for half as many blocks.
     monitor = Monitor(config=settings, speed=speed, block_s=0.1 if len(wanted) <= 50 else 0.2)

@@ -2,19 +2,23 @@
 
 import contextlib
 import logging
+import socket
 from collections.abc import AsyncIterator
 
 from dsp.errors import InputError
 
 
 @contextlib.asynccontextmanager
-async def embedded_broker(port: int) -> AsyncIterator[str]:
-    """Listen on loopback, without passwords. Gives the broker's URL."""
+async def embedded_broker(port: int = 0) -> AsyncIterator[str]:
+    """Listen on loopback, without passwords; port 0 is any free one. Gives the broker's URL."""
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
 
     for name in ("amqtt", "transitions"):  # they warn of every client that leaves
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    if not port:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
     broker = Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},

@@ -69,7 +69,7 @@ class Link:
 
     def _on_message(self, _: Any, __: Any, message: MQTTMessage) -> None:
         if len(message.payload) <= MAX_PAYLOAD_BYTES:
-            self._receive(message.topic, message.payload, bool(message.retain))
+            self._receive(message.topic, bytes(message.payload), bool(message.retain))
 
     def _on_subscribe(self, _: Any, __: Any, ___: int, reasons: Sequence[Any], ____: Any) -> None:
         if any(reason.is_failure for reason in reasons):

@@ -44,7 +44,7 @@ class Publisher:
         self._topic = monitor_topic(self._name)
         self._outbox = Outbox(monitor.run_id, self._topic)
         self._link: Link | None = None
-        self._problem: str | None = None
+        self.problem: str | None = None
         self._presences = 0
         self._sent: deque[tuple[MQTTMessageInfo, Message | None]] = deque()  # None is not worth sending again
         self._statuses: dict[str, Message] = {}
@@ -206,15 +206,15 @@ class Publisher:
         self._outbox.waiting.extendleft(message for _, message in reversed(self._sent) if message)
         self._sent.clear()
         self._barred.clear()
-        if problem != self._problem:
+        if problem != self.problem:
             _log.warning("no link to the MQTT broker %s: %s; alarms are kept for it", self._settings.url, problem)
             self._monitor.report("link_lost", True, broker=self._settings.url, error=problem)
-        self._problem = problem
+        self.problem = problem
         self.tried.set()
 
     def _found(self) -> None:
-        if self._problem is not None:
-            self._problem = None
+        if self.problem is not None:
+            self.problem = None
             _log.warning("the link to the MQTT broker %s is back", self._settings.url)
             self._monitor.report("link_lost", False)
         self.tried.set()
@@ -242,9 +242,9 @@ async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[Non
             bulk.close()
             await asyncio.wait(readers)
             publisher.closing = True
-            await asyncio.wait([connection], timeout=FLUSH_S)
+            await asyncio.wait([connection], timeout=FLUSH_S if publisher.problem is None else START_S)
             if publisher.undelivered:
-                _log.warning("%d alarms, episodes and notes never reached the MQTT broker", publisher.undelivered)
+                _log.warning("alarms, episodes and notes that never reached the MQTT broker: %d", publisher.undelivered)
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)

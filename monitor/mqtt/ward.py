@@ -44,6 +44,7 @@ class RemoteWard:
         self.problem: str | None = None
         self._broker, self._alarms_only, self._clock = broker, alarms_only, clock
         self._levels = [escape(bed) for bed in beds] if beds else ["+"]
+        self._expected, self._began_s = list(beds or ()), clock()
         self._bus = Bus()
         self._link: Link | None = None
         self._connections = 0
@@ -53,6 +54,10 @@ class RemoteWard:
         self._asked: list[tuple[str, object, asyncio.Future[Note]]] = []
         self._junk = False
         self._tasks: list[asyncio.Task[None]] = []
+
+    @property
+    def connected(self) -> bool:
+        return self._link is not None
 
     async def __aenter__(self) -> Self:
         identifier = f"bedside-{uuid.uuid4().hex[:12]}"
@@ -129,6 +134,9 @@ class RemoteWard:
         while True:
             await asyncio.sleep(1.0)
             now_s = self._clock()
+            while self._expected and now_s - self._began_s > SILENT_S:  # a bed that was asked for must be there
+                name = self._expected.pop()
+                self._beds.setdefault(name, RemoteBed(name, "", self._began_s))
             for bed in self._beds.values():
                 silent = now_s - bed.heard_s > SILENT_S
                 news = bed.lose(MONITOR_LOST, f"no heartbeat for {SILENT_S:g} s") if silent else []
@@ -182,7 +190,9 @@ class RemoteWard:
             return bed
         if twin := self._beds.get(_twin(name, run)):
             return twin
-        if not isinstance(message, Status | History) and (not isinstance(message, Alarm) or (retained and bed)):
+        if not isinstance(message, Status | History) and (
+            not isinstance(message, Alarm) or (retained and bed and bed.run)
+        ):
             return None
         if bed and name in self._replaced and self._replaced[name] == run:
             # The run that we took for replaced is alive. Show both patients rather than mix them.

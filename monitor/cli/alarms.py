@@ -1,0 +1,57 @@
+"""`bedside alarms`."""
+
+import asyncio
+import contextlib
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from dsp.errors import InputError
+from monitor.cli import flags
+from monitor.cli.console import event_file, say
+
+if TYPE_CHECKING:
+    from monitor.mqtt.ward import RemoteWard
+
+
+def alarms(
+    mqtt: Annotated[str | None, Option(metavar="URL", help="The broker: mqtt://HOST:PORT or mqtts://.")] = None,
+    config: flags.ConfigFile = None,
+    bed: Annotated[list[str] | None, Option(metavar="NAME", help="Follow only this bed; may be repeated.")] = None,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this much time.")] = None,
+    events: flags.Events = None,
+) -> None:
+    """Show the alarms of all monitors on a broker, and alarm when one falls silent."""
+    from monitor.mqtt.settings import read_settings
+    from monitor.mqtt.ward import RemoteWard
+
+    flags.positive("--duration", duration)
+    settings = read_settings(flags.configuration(config).mqtt, mqtt)
+    ward = RemoteWard(settings, beds=bed, alarms_only=True)
+    say(f"following the alarms on {settings.url}")
+    asyncio.run(_follow(ward, events, duration))
+
+
+async def _follow(ward: "RemoteWard", events: str | None, duration_s: float | None) -> None:
+    from monitor import terminal
+    from monitor.cli import service
+    from monitor.event_log import EventLog
+
+    def problem() -> str | None:
+        return ward.problem and f"No link to the MQTT broker: {ward.problem}"
+
+    over, log = asyncio.Event(), None
+    service.stop_on_signals(over.set)
+    async with contextlib.AsyncExitStack() as stack:
+        if file := stack.enter_context(event_file(events)):
+            log = EventLog(file.fileno(), lambda trouble: say(trouble or "the events are written again"), over.set)
+            await stack.enter_async_context(log.writing(ward.subscribe("alarm")))
+        stream = sys.stderr if events == "-" else sys.stdout
+        live = stream.isatty() and events != "-"
+        await stack.enter_async_context(terminal.view(ward, stream, over.set, live=live, rates=False, problem=problem))
+        async with ward, service.supervised():
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(over.wait(), duration_s)
+    if log and log.problem:
+        raise InputError(log.problem)
