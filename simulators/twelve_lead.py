@@ -29,6 +29,7 @@ class Heart(Struct, frozen=True, kw_only=True):
     septum: Heights = (-0.07, -0.07, 0.2, 0.4, 0.25, 0.0, -0.09, -0.1)
     wall: Heights = (0.75, 1.1, -0.65, -0.45, 0.55, 1.35, 1.4, 1.1)
     base: Heights = (-0.12, -0.18, -0.45, -0.95, -0.75, -0.45, -0.25, -0.12)
+    st_shift: Heights = (0.0,) * 8
     t_wave: Heights = (0.22, 0.3, 0.06, 0.5, 0.5, 0.42, 0.34, 0.26)
 
     def bells(self, rr_s: float, gain: float = 1.0) -> list[Bell]:
@@ -42,6 +43,7 @@ class Heart(Struct, frozen=True, kw_only=True):
             (onset_s + _VISIBLE * 0.08 * qrs_s, 0.08 * qrs_s, self.septum, gain),
             (0.0, 0.11 * qrs_s, self.wall, gain),
             (onset_s + qrs_s - _VISIBLE * 0.11 * qrs_s, 0.11 * qrs_s, self.base, gain),
+            (onset_s + qrs_s + 0.07, 0.04, self.st_shift, 1.0),
             (t_s - 1.7 * t_width_s, 1.6 * t_width_s, self.t_wave, 0.35),  # a T wave rises more slowly than it falls
             (t_s, t_width_s, self.t_wave, 0.8),
         ]
@@ -57,12 +59,13 @@ NORMAL = Heart()
 LONG_QT = Heart(bpm=60.0, qtc_ms=550.0)
 # Tall voltages, a left axis, a strain pattern and a large left atrium.
 HYPERTROPHY = Heart(
-    qrs_ms=104.0,
+    qrs_ms=96.0,
     qtc_ms=430.0,
     left_atrium=(0.08, 0.09, -0.14, -0.04, 0.03, 0.05, 0.05, 0.05),
     septum=(-0.1, 0.08, 0.12, 0.25, 0.25, 0.1, -0.1, -0.12),
     wall=(1.8, 0.5, -2.1, -2.3, -0.9, 2.3, 3.2, 2.7),
     base=(0.0, -0.5, -0.8, -1.4, -1.9, -1.1, -0.4, -0.1),
+    st_shift=(-0.06, -0.02, 0.1, 0.14, 0.08, -0.05, -0.1, -0.09),
     t_wave=(-0.2, -0.06, 0.35, 0.6, 0.4, -0.15, -0.38, -0.34),
 )
 

@@ -1,0 +1,1 @@
+"""Median beats, wave boundaries, QT and left ventricular hypertrophy."""

@@ -1,0 +1,139 @@
+"""The median beat of each lead.
+
+Nothing here is a high-pass or low-pass filter, so peaks and ST levels keep their size: wander goes with straight
+lines from one beat's PR level to the next, mains hum with a fitted sine, and the rest of the noise with the median.
+"""
+
+import functools
+
+import numpy as np
+from msgspec import Struct
+
+from dsp.blocks import Array
+from dsp.twelve_lead.align import align
+from dsp.twelve_lead.resample import median, stretches
+
+RATE_HZ = 500.0
+START_MS = -480.0
+STEP_MS = 1000 / RATE_HZ
+TIMES_MS = START_MS + STEP_MS * np.arange(640)
+MIN_BEATS = 3
+MAX_BEATS = 32
+
+_AFTER_LAST_S, _BEFORE_NEXT_S = 0.1, 0.07  # a beat's own stretch keeps this far from the centres of its neighbours
+_KNOT_MS = (-140, -40)  # 100 ms hold whole periods of 50 and of 60 Hz
+_PREMATURE = 0.8
+_UNLABELLED_BPM = 110  # faster than this, beats that are not called normal may be a ventricular rhythm
+_CLEAR = 8  # noise alone spans about five of its standard deviations
+
+
+class NoBeat(Exception):
+    """Why there is no median beat."""
+
+
+class MedianBeat(Struct):
+    """`waves` has a row for each lead, over TIMES_MS from the QRS centre. Outside `span_ms` it is held level."""
+
+    waves: Array
+    span_ms: tuple[float, float]
+    readable: Array  # by lead
+    noise: Array  # by lead, the standard error of a sample
+    centres_s: Array  # of the beats that it is made of
+    rr_ms: float
+    irregularity: float  # the median change from one interval to the next, as a share of `rr_ms`
+    normal: bool  # whether any of those beats was labelled normal
+    source_hz: float
+
+
+def sample(time_ms: float) -> int:
+    return min(max(round((time_ms - START_MS) / STEP_MS), 0), len(TIMES_MS) - 1)
+
+
+def between(start_ms: float, end_ms: float) -> slice:
+    """The samples from one moment to another, both included, and never none."""
+    return slice(sample(start_ms), sample(max(start_ms, end_ms)) + 1)
+
+
+@functools.cache
+def _mains(frequencies_hz: tuple[int, ...]) -> Array:
+    turns = 2j * np.pi * np.outer(frequencies_hz, TIMES_MS / 1000)
+    return np.linalg.qr(np.vstack([np.exp(turns).real, np.exp(turns).imag]).T)[0].astype(np.float32)
+
+
+def _level(beats: Array, centres_s: Array, rate_hz: float) -> None:
+    """Take wander and hum out of the beats (by lead, beat and sample), in place."""
+    knots = beats[:, :, sample(_KNOT_MS[0]) : sample(_KNOT_MS[1])].mean(axis=2)
+    tilts = np.diff(knots, axis=1) / np.maximum(1000 * np.diff(centres_s), 100).astype(np.float32)
+    usual = np.nan_to_num(median(tilts, 1)[0])[:, None]
+    tilts = np.hstack([usual, np.where(np.isnan(tilts), usual, tilts), usual])[:, :, None]
+    knot_ms = sum(_KNOT_MS) / 2
+    k, from_knot_ms = sample(knot_ms), (TIMES_MS - knot_ms).astype(np.float32)
+    beats -= knots[:, :, None]
+    beats[:, :, :k] -= tilts[:, :-1] * from_knot_ms[:k]
+    beats[:, :, k:] -= tilts[:, 1:] * from_knot_ms[k:]
+    if frequencies_hz := tuple(hz for hz in (50, 60) if 2.2 * hz < rate_hz):
+        sines, rows = _mains(frequencies_hz), beats.reshape(-1, len(TIMES_MS))
+        rows -= np.where(np.isnan(rows), 0, rows) @ sines @ sines.T
+
+
+def _choose(alike: Array, labels: Array, rr_ms: Array) -> Array:
+    """Of the beats with the dominant shape, those that came on time, if there are enough."""
+    known = rr_ms[np.isfinite(rr_ms)]
+    early = rr_ms < (_PREMATURE * np.sort(known)[len(known) // 2] if len(known) else 0)
+    for chosen in (alike & (labels != "S") & (labels != "V") & (labels != "F") & ~early, alike & ~early):
+        if chosen.sum() >= max(MIN_BEATS + 1, alike.sum() / 3):
+            return chosen
+    return alike
+
+
+def _mean_rr_ms(centres_s: Array, rr_ms: Array) -> float:
+    """The mean, so that bigeminy and fibrillation give their true rate; a missed beat or a pause is left out."""
+    known = rr_ms[np.isfinite(rr_ms)]
+    known = np.sort(known if len(known) else 1000 * np.diff(centres_s))
+    return float(known[known <= 1.75 * known[2 * len(known) // 3]].mean())
+
+
+def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: Array) -> MedianBeat:
+    """From samples (a row a lead) and beats with times from the first sample; `rr_ms` is NaN after a gap."""
+    if len(times_s) < MIN_BEATS:
+        raise NoBeat("too few beats")
+    times_s, labels, rr_ms = times_s[-MAX_BEATS:], labels[-MAX_BEATS:], rr_ms[-MAX_BEATS:]
+    centres_s, alike = align(x, rate_hz, times_s, labels)
+    chosen = _choose(alike, labels, rr_ms)
+    if chosen.sum() < MIN_BEATS:
+        raise NoBeat("too few beats of one shape")
+    mean_rr_ms = _mean_rr_ms(centres_s, rr_ms)
+    normal = bool((alike & ((labels == "N") | (labels == "S"))).any())
+    if not normal and 60000 / mean_rr_ms > _UNLABELLED_BPM:
+        raise NoBeat("no normal beats")
+
+    own_s = centres_s[chosen]
+    beats = stretches(x, rate_hz, own_s + START_MS / 1000, RATE_HZ, len(TIMES_MS))
+    core = between(-80, 80)
+    beats[~(np.ptp(beats[:, :, core], axis=2) > 1e-5)] = np.nan  # a lead that was off for this beat
+    _level(beats, own_s, rate_hz)
+    sure = alike | (labels != "Q")
+    neighbours_s = np.concatenate([[-np.inf], centres_s[sure], [np.inf]])
+    place = np.flatnonzero(chosen[sure]) + 1
+    starts_ms = np.minimum(1000 * (neighbours_s[place - 1] + _AFTER_LAST_S - own_s), -100)
+    ends_ms = np.maximum(1000 * (neighbours_s[place + 1] - _BEFORE_NEXT_S - own_s), 120)
+    beats[:, (starts_ms[:, None] > TIMES_MS) | (ends_ms[:, None] < TIMES_MS)] = np.nan
+    waves, counts = median(beats, 1)
+
+    used = counts[:, sample(0)]
+    enough = counts >= np.maximum(0.45 * used, 2)[:, None]
+    whole = (used >= MIN_BEATS) & enough[:, core].all(axis=1)
+    scatter = beats[:, :, core] - waves[:, None, core]
+    noise = 1.25 * median(scatter.std(axis=2), 1)[0] / np.sqrt(np.maximum(used, 1))
+    readable = whole & (np.ptp(waves[:, core], axis=1) > _CLEAR * noise)
+    if not readable.any():
+        raise NoBeat("no lead is readable")
+    holes = np.flatnonzero(~enough[readable].all(axis=0)) - sample(0)
+    first = sample(0) + 1 + holes[holes < 0].max(initial=-sample(0) - 1)
+    last = sample(0) - 1 + holes[holes > 0].min(initial=len(TIMES_MS) - sample(0))
+    waves[:, :first], waves[:, last:] = waves[:, first, None], waves[:, last, None]
+    waves[~readable] = np.nan
+    span_ms = float(TIMES_MS[first]), float(TIMES_MS[last])
+    changes_ms = np.abs(np.diff(rr_ms))[alike[1:] & alike[:-1] & np.r_[True, alike[:-2]]]
+    irregularity = float(median(changes_ms[None], 1)[0][0]) / mean_rr_ms if len(changes_ms) else np.nan
+    return MedianBeat(waves, span_ms, readable, noise, own_s, mean_rr_ms, irregularity, normal, rate_hz)
