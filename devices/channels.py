@@ -33,12 +33,13 @@ class Layout(Struct):
     factors: tuple[float, ...]
     notes: list[str]
 
-    def groups(self) -> list[tuple[tuple[Channel, ...], list[int]]]:
-        """The channels that share a rate, and so a block, with their places in `channels`."""
-        places: dict[float, list[int]] = {}
-        for j, channel in enumerate(self.channels):
-            places.setdefault(channel.rate_hz, []).append(j)
-        return [(tuple(self.channels[j] for j in members), members) for members in places.values()]
+
+def rate_groups(channels: Sequence[Channel]) -> list[tuple[tuple[Channel, ...], list[int]]]:
+    """The channels that share a rate, and so a block, with their places in `channels`."""
+    places: dict[float, list[int]] = {}
+    for j, channel in enumerate(channels):
+        places.setdefault(channel.rate_hz, []).append(j)
+    return [(tuple(channels[j] for j in members), members) for members in places.values()]
 
 
 def _key(name: str) -> str:

@@ -8,6 +8,7 @@ from dsp.errors import InputError
 
 FORMATS: dict[str, tuple[str, tuple[str, ...]]] = {
     "wfdb": ("devices.files.wfdb", (".hea", ".dat", ".mat")),
+    "bedside": ("devices.files.bedside", (".bedside",)),
     "table": ("devices.files.table", (".csv", ".tsv", ".txt")),
     "fhrma": ("devices.files.fhrma", (".fhr", ".fhrm")),
     "fhrma-twins": ("devices.files.fhrma", ()),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from devices.channels import TO_MV, describe
+from devices.channels import TO_MV, describe, rate_groups
 from devices.files.limits import PIECE_SAMPLES, check_duration
 from devices.files.wfdb_header import DEFAULT_GAIN, Header, Signal, read_header
 from devices.files.wfdb_samples import FRAME_MULTIPLE, SignalFile
@@ -114,7 +114,7 @@ class WfdbRecord(Recording):
 
     def read(self) -> Iterator[Batch]:
         step = max(PIECE_SAMPLES // self._width // FRAME_MULTIPLE, 1) * FRAME_MULTIPLE
-        groups, start = self._layout.groups(), 0
+        groups, start = rate_groups(self.channels), 0
         for segment in self._segments:
             for n, found in segment.pieces(step):
                 blocks = []

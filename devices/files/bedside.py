@@ -1,0 +1,212 @@
+"""Bedside's own recordings. The format is laid down in docs/recordings.md."""
+
+import contextlib
+import math
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from operator import attrgetter
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from devices.channels import MAX_CHANNELS, rate_groups
+from devices.files.limits import MAX_DURATION_S, MAX_RATE_HZ, PIECE_SAMPLES, check_duration
+from devices.source import Options, Recording
+from dsp.blocks import INSTANT_S, Array, Batch, BeatTimes, Block, Channel, Kind, Patient, samples_before
+from dsp.errors import InputError
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note
+from dsp.stage import Condition
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"BEDS")
+SCHEMA = """
+CREATE TABLE header (json TEXT NOT NULL);
+CREATE TABLE chunks (
+    id INTEGER PRIMARY KEY, end_s REAL NOT NULL,
+    events TEXT NOT NULL, inputs TEXT NOT NULL, blocks TEXT NOT NULL, samples BLOB NOT NULL
+);
+CREATE VIEW events AS SELECT each.value AS json FROM chunks, json_each(chunks.events) AS each;
+"""
+_MAX_CHUNK_BYTES = 2**28
+_LOOK_AHEAD_S = 20.0  # a slow channel's sample may be stored a little after its moment
+_ROWS = 64
+
+_Count = Annotated[int, Meta(ge=0, le=2**53)]
+
+
+class Header(Struct, kw_only=True):
+    bed: str
+    channels: Annotated[tuple[Channel, ...], Meta(min_length=1, max_length=MAX_CHANNELS)]
+    start: datetime | None = None  # of the run, which may have begun in an earlier file
+    offset_s: Annotated[float, Meta(ge=0, le=100 * MAX_DURATION_S)] = 0.0  # where in the run this file begins
+    patient: Patient = Patient()
+    settings: dict[str, Any] = msgspec.field(default_factory=dict)
+    synthetic: bool = False
+
+
+class Part(Struct, omit_defaults=True):
+    """Describes the next `count` rows of a chunk's samples. `channels` are places in the header's list."""
+
+    channels: Annotated[list[_Count], Meta(min_length=1)]
+    first: _Count
+    count: _Count
+    labels: Annotated[str, Meta(pattern="^[NSVFQ]*$")] | None = None
+
+
+class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type", omit_defaults=True):
+    pass
+
+
+_PARTS = msgspec.json.Decoder(list[Part])
+_INPUTS = msgspec.json.Decoder(list[StoredCondition | Note | Index | Episode | Beat])
+_EVENTS = msgspec.json.Decoder(list[Beat | Index | Episode | Alarm | Note])
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[sqlite3.Connection]:
+    uri = f"{path.resolve().as_uri()}?mode=ro"
+    try:
+        with contextlib.ExitStack() as stack:
+            db = stack.enter_context(contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False)))
+            try:
+                db.execute("PRAGMA schema_version")
+            except sqlite3.OperationalError:
+                if Path(f"{path}-wal").exists():
+                    raise
+                # A recording that was never closed, on a medium where SQLite cannot make its side files.
+                db = sqlite3.connect(f"{uri}&immutable=1", uri=True, check_same_thread=False)
+                stack.callback(db.close)
+            yield db
+    except InputError:
+        raise
+    except (sqlite3.Error, zlib.error, msgspec.MsgspecError, ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"the recording is damaged or cut short ({error})") from None
+
+
+class BedsideRecording(Recording):
+    """Time 0 is the start of the file, also where it continues an earlier one."""
+
+    duration_s: float
+
+    def __init__(self, path: Path) -> None:
+        with open(path, "rb") as file:
+            if file.read(16) != b"SQLite format 3\0":
+                raise InputError("it is no Bedside recording")
+        with _opened(path) as db:
+            if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+                raise InputError("it is an SQLite database, but no Bedside recording")
+            if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+                raise InputError(f"it has format version {version} and this release reads {VERSION}; upgrade Bedside")
+            header = msgspec.json.decode(db.execute("SELECT json FROM header").fetchone()[0], type=Header)
+            # A recording that is still being written is read as far as it goes now.
+            last = db.execute("SELECT id, end_s FROM chunks ORDER BY id DESC LIMIT 1").fetchone() or (0, 0.0)
+            self._last_id, self.duration_s = last[0], last[1] - header.offset_s
+            start = header.start and header.start + timedelta(seconds=header.offset_s)
+        super().__init__(header.bed, header.channels, patient=header.patient, start=start)
+        self._path, self._offset_s = path, header.offset_s
+        self.settings, self.synthetic = header.settings, header.synthetic
+        if not all(c.kind is Kind.BEATS or 0 < c.rate_hz <= MAX_RATE_HZ for c in self.channels):
+            raise InputError("the recording is damaged: a channel has no valid rate")
+        if not self.duration_s > 0:
+            raise InputError("the recording holds no signal")
+        check_duration(self.duration_s)
+        if self._offset_s:
+            self.notes.append(f"it continues a run at {self._offset_s / 3600:.0f} h; an analysis starts afresh here")
+
+    def _rows(self, db: sqlite3.Connection, columns: str) -> Iterator[Any]:
+        # Short queries, since an open one would keep the recorder from folding its log into the file.
+        query = f"SELECT id, {columns} FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {_ROWS}"
+        done = 0
+        while rows := db.execute(query, (done, self._last_id)).fetchall():
+            done = rows[-1][0]
+            yield from (row[1:] for row in rows)
+
+    def _shifted(self, finding: Any) -> Any:
+        for name in ("t", "at", "end") if self._offset_s else ():
+            if (value := getattr(finding, name, None)) is not None:
+                setattr(finding, name, value - self._offset_s)
+        return finding
+
+    def events(self) -> Iterator[Event]:
+        """What the monitor announced. Whatever began in an earlier file has a time before 0."""
+        with _opened(self._path) as db:
+            for (text,) in self._rows(db, "events"):
+                yield from map(self._shifted, _EVENTS.decode(text))
+
+    def _inputs(self, text: str) -> Iterator[Any]:
+        for found in map(self._shifted, _INPUTS.decode(text)):
+            yield Condition(**msgspec.structs.asdict(found)) if isinstance(found, Condition) else found
+
+    def _parts(self, text: str, packed: bytes) -> Iterator[tuple[Part, Array]]:
+        parts = _PARTS.decode(text)
+        size = 8 * sum(part.count * len(part.channels) for part in parts)
+        if not size:
+            return
+        inflater = zlib.decompressobj()
+        data = inflater.decompress(packed, min(size, _MAX_CHUNK_BYTES) + 1)
+        if len(data) != size or not inflater.eof or any(max(p.channels) >= len(self.channels) for p in parts):
+            raise ValueError("a chunk does not hold the samples that it describes")
+        values = np.frombuffer(data, "<f8")
+        for part in parts:
+            n = part.count * len(part.channels)
+            part.first -= samples_before(self._offset_s, self.channels[part.channels[0]].rate_hz)
+            yield part, values[:n].reshape(part.count, len(part.channels))
+            values = values[n:]
+
+    def _blocks(self, held: list[tuple[Part, Array]], begin_s: float, end_s: float) -> list[Block | BeatTimes]:
+        """The stretch between two moments, NaN where nothing was stored. What is used up leaves `held`."""
+        blocks: list[Block | BeatTimes] = []
+        left = []
+        for channels, members in rate_groups(self.channels):
+            own = [(part, x) for part, x in held if part.channels[0] in members and part.count]
+            if channels[0].kind is Kind.BEATS:
+                times_s = np.concatenate([np.empty(0), *(x[:, 0] for _, x in own)])
+                labels = "".join(part.labels or "N" * part.count for part, _ in own)
+                if len(labels) != len(times_s):
+                    raise ValueError("beats and their labels differ in number")
+                n = int(np.searchsorted(times_s - self._offset_s, end_s - INSTANT_S))
+                blocks.append(BeatTimes(times_s[:n] - self._offset_s, end_s, list(labels[:n])))
+                left.append((Part(members, 0, len(times_s) - n, labels[n:]), times_s[n:, None]))
+                continue
+            first, stop = (samples_before(time_s, channels[0].rate_hz) for time_s in (begin_s, end_s))
+            samples = np.full((stop - first, len(members)), np.nan)
+            for part, x in own:
+                a, b = max(part.first, first), min(part.first + part.count, stop)
+                if a < b:
+                    columns = slice(None) if part.channels == members else [members.index(k) for k in part.channels]
+                    samples[a - first : b - first, columns] = x[a - part.first : b - part.first]
+                if part.first + part.count > stop:
+                    left.append((part, x))
+            blocks.append(Block(channels, first, samples))
+        held[:] = left
+        return blocks
+
+    def read(self) -> Iterator[Batch]:
+        piece_s = min(600, math.ceil(PIECE_SAMPLES / (1 + sum(channel.rate_hz for channel in self.channels))))
+        held: list[tuple[Part, Array]] = []
+        inputs: list[Any] = []
+        begin_s = loaded_s = 0.0
+        with _opened(self._path) as db:
+            rows = self._rows(db, "end_s, inputs, blocks, samples")
+            while begin_s < self.duration_s:
+                end_s = min(begin_s + piece_s, self.duration_s)
+                while loaded_s < end_s + _LOOK_AHEAD_S and (row := next(rows, None)):
+                    loaded_s = row[0] - self._offset_s
+                    inputs += self._inputs(row[1])
+                    held += self._parts(row[2], row[3])
+                inputs.sort(key=attrgetter("at"))
+                n = len(inputs) if end_s == self.duration_s else sum(x.at < end_s - INSTANT_S for x in inputs)
+                due, inputs = inputs[:n], inputs[n:]
+                for finding in due:
+                    finding.at = min(max(finding.at, begin_s), end_s)
+                yield Batch(self._blocks(held, begin_s, end_s), end_s, due)
+                begin_s = end_s
+
+
+def open_recording(path: Path, options: Options) -> Recording:
+    return BedsideRecording(path)

@@ -1,0 +1,1 @@
+"""Keeping what the monitor saw and said."""

@@ -1,0 +1,184 @@
+"""Records every bed of a running monitor."""
+
+import asyncio
+import contextlib
+import errno
+import logging
+import os
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from dsp.blocks import Batch
+from dsp.errors import InputError
+from dsp.events import Event
+from monitor.bed import Bed
+from monitor.cli.console import say
+from monitor.live import Monitor
+from monitor.recording.journal import CHUNK_S, Journal
+from monitor.recording.store import tidy
+from monitor.recording.writer import Lane, Writer
+from monitor.tables import convert
+
+STUCK_S = 10.0  # a disk that has taken nothing of a bed for this long has failed
+_ROUND_S = 0.25
+_TIDY_S = 3600.0
+
+_log = logging.getLogger(__name__)
+
+
+class Settings(Struct, kw_only=True, forbid_unknown_fields=True):
+    """The table `[record]`."""
+
+    enabled: bool = True
+    directory: Annotated[str, Meta(min_length=1)] | None = None
+    keep_days: Annotated[float, Meta(gt=0)] | None = None
+    alarm_wait_ms: Annotated[float, Meta(ge=0, le=5000)] = 30.0
+
+
+def default_directory() -> Path:
+    home = os.environ.get("XDG_DATA_HOME", "")
+    return Path(home if os.path.isabs(home) else os.path.expanduser("~/.local/share"), "bedside", "recordings")
+
+
+@dataclass
+class _Kept:
+    journal: Journal
+    lane: Lane
+    handed_s: float
+    problem: str | None = None
+
+
+def _release(gate: "asyncio.Future[None]") -> None:
+    if not gate.done():
+        gate.set_result(None)
+
+
+class Recorder:
+    """The monitor's keeper. It lives on the event loop and leaves all I/O to the writer's thread."""
+
+    def __init__(self, monitor: Monitor, folder: Path, alarm_wait_s: float) -> None:
+        self._monitor, self._folder, self._alarm_wait_s = monitor, folder, alarm_wait_s
+        self._writer = Writer(folder)
+        self._beds: dict[str, _Kept] = {}
+        self._loop = asyncio.get_running_loop()
+
+    def keep(self, bed: Bed, batch: Batch | None, events: Sequence[Event]) -> "asyncio.Future[None] | None":
+        kept = self._beds.get(bed.name)
+        if kept is None or kept.journal.bed is not bed:
+            if kept is not None:
+                self._writer.submit(kept.lane, kept.journal.take(), last=True)
+            self._beds[bed.name] = kept = _Kept(Journal(bed), self._writer.lane(), time.monotonic())
+        urgent = kept.journal.add(batch, events)
+        if not urgent or kept.problem:
+            if urgent or kept.journal.due:
+                self._hand_over(kept)
+            return None
+        gate: asyncio.Future[None] = self._loop.create_future()
+        self._loop.call_later(self._alarm_wait_s, _release, gate)
+
+        def stored() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop is gone
+                self._loop.call_soon_threadsafe(_release, gate)
+
+        self._writer.submit(kept.lane, kept.journal.take(), stored)
+        return gate
+
+    def _hand_over(self, kept: _Kept) -> None:
+        kept.handed_s = time.monotonic()
+        if chunks := kept.journal.take():
+            self._writer.submit(kept.lane, chunks)
+
+    async def watch(self) -> None:
+        """Hand over what a slow or silent bed has left, and turn the writer's troubles into alarms."""
+        while True:
+            await asyncio.sleep(_ROUND_S)
+            now_s, beds = time.monotonic(), self._monitor.beds
+            for name, kept in list(self._beds.items()):
+                lane = kept.lane
+                if beds.get(name) is not kept.journal.bed:
+                    self._writer.submit(self._beds.pop(name).lane, kept.journal.take(), last=True)
+                    continue
+                if now_s - kept.handed_s > CHUNK_S + _ROUND_S / 2:
+                    self._hand_over(kept)
+                problem = lane.error
+                if not problem and now_s - (lane.since_s or now_s) > STUCK_S:
+                    problem = "the disk does not answer"
+                counters = kept.journal.bed.source.counters
+                if round(lane.lost_s) > counters["unrecorded_s"]:
+                    counters["unrecorded_s"] = round(lane.lost_s)
+                    problem = problem or "the disk is too slow"
+                changed, kept.problem = bool(problem) != bool(kept.problem), problem
+                if changed:
+                    evidence = {"error": problem, "directory": str(self._folder)} if problem else {}
+                    self._monitor.report("recording_failed", bool(problem), name, **evidence)
+
+    def close(self) -> None:
+        for kept in self._beds.values():
+            self._hand_over(kept)
+        self._writer.close(STUCK_S)
+        for name, kept in self._beds.items():
+            if kept.lane.chunks or kept.lane.lost_s:
+                _log.warning(
+                    "the recording of bed %s is incomplete: %s", name, kept.lane.error or "the disk fell behind"
+                )
+
+
+def _prepare(settings: Settings) -> Path:
+    """A folder that the user names and cannot use is a mistake. Any other trouble is an alarm, and monitoring runs."""
+    if settings.directory is None:
+        return default_directory()
+    folder = Path(os.path.expanduser(settings.directory)).absolute()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"cannot record in {folder}: {cause}; give another --record DIR, or --no-record") from None
+    return folder
+
+
+def _allow_open_files() -> None:
+    """Each bed holds three, and a ward would run into the usual soft limit."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < 8192:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (8192 if hard < 0 else min(hard, 8192), hard))
+
+
+def _keep_tidy(folder: Path, keep_days: float | None, stop: threading.Event) -> None:
+    while True:
+        with contextlib.suppress(OSError):
+            tidy(folder, keep_days)
+        if stop.wait(_TIDY_S):
+            return
+
+
+@contextlib.asynccontextmanager
+async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[None]:
+    """Record while the context lasts. Enter it before the monitor, and leave it after."""
+    settings = convert(table, Settings, "record")
+    folder, stop = _prepare(settings), threading.Event()
+    say(f"recording to {folder}")
+    _allow_open_files()
+    threading.Thread(target=_keep_tidy, args=(folder, settings.keep_days, stop), name="tidy", daemon=True).start()
+    monitor.keeper = recorder = Recorder(monitor, folder, settings.alarm_wait_ms / 1000)
+    watching = asyncio.create_task(recorder.watch())
+    try:
+        yield
+    finally:
+        monitor.keeper = None
+        watching.cancel()
+        stop.set()
+        await asyncio.to_thread(recorder.close)

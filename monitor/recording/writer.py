@@ -1,0 +1,133 @@
+"""The one thread that writes for all beds."""
+
+import itertools
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from monitor.recording.journal import Chunk
+from monitor.recording.store import Store
+
+RETRY_S = 2.0
+BACKLOG_BYTES = 2**27  # over all beds, while the disk takes nothing
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Lane:
+    """What one bed has waiting."""
+
+    store: Store
+    chunks: list[Chunk] = field(default_factory=list)
+    size: int = 0
+    since_s: float | None = None  # from when something has waited
+    waiters: list[Callable[[], None]] = field(default_factory=list)
+    error: str | None = None
+    retry_s: float = 0.0
+    lost_s: float = 0.0  # signal that was given up
+    end_s: float = 0.0
+    closing: bool = False
+
+
+class Writer:
+    """Beds take turns, but one with an alarm waiting goes first."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._lanes: list[Lane] = []
+        self._turns: dict[Lane, None] = {}
+        self._changed = threading.Condition()
+        self._stopping = False
+        # A daemon, so that a disk that never answers cannot keep the process from ending.
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._thread.start()
+
+    def lane(self) -> Lane:
+        with self._changed:
+            self._lanes.append(lane := Lane(Store(self._folder)))
+        return lane
+
+    def submit(
+        self, lane: Lane, chunks: list[Chunk], done: Callable[[], None] | None = None, last: bool = False
+    ) -> None:
+        """`done` is called on the writer's thread once the chunks are stored, or have failed to be."""
+        with self._changed:
+            room = BACKLOG_BYTES / len(self._lanes)
+            for chunk in chunks:
+                if lane.size > room:
+                    lane.lost_s += chunk.end_s - lane.end_s
+                    chunk = chunk.thinned()
+                lane.end_s = chunk.end_s
+                if lane.size <= room or ((chunk.vital or chunk.inputs) and lane.size <= 2 * room):
+                    lane.chunks.append(chunk)
+                    lane.size += chunk.size
+            if done:
+                lane.waiters.append(done)
+            lane.closing, lane.since_s = last, lane.since_s or time.monotonic()
+            self._turns[lane] = None
+            self._changed.notify()
+
+    def close(self, patience_s: float) -> None:
+        """Write what waits and seal the files. Gives up once no file has been finished for `patience_s`."""
+        with self._changed:
+            self._stopping = True
+            for lane in self._lanes:
+                lane.closing, lane.retry_s, self._turns[lane] = True, 0.0, None
+            self._changed.notify()
+        left = None
+        while self._thread.is_alive() and left != len(self._lanes):
+            left = len(self._lanes)
+            self._thread.join(patience_s)
+
+    def _next(self) -> Lane | None:
+        while self._turns or not self._stopping:
+            now_s = time.monotonic()
+            ready = [lane for lane in self._turns if lane.retry_s <= now_s or self._stopping]
+            if ready:
+                lane = next((lane for lane in ready if lane.waiters), ready[0])
+                del self._turns[lane]
+                return lane
+            self._changed.wait(RETRY_S / 2 if self._turns else None)
+        return None
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                if (lane := self._next()) is None:
+                    return
+                chunks, waiters, lane.waiters = list(lane.chunks), lane.waiters, []
+            stored, error = self._write(lane.store, chunks)
+            for done in waiters:
+                done()
+            with self._changed:
+                del lane.chunks[:stored]
+                lane.size -= sum(chunk.size for chunk in chunks[:stored])
+                lane.error = error
+                if error and not self._stopping:
+                    lane.retry_s, self._turns[lane] = time.monotonic() + RETRY_S, None
+                elif not error:
+                    lane.since_s = time.monotonic() if lane.chunks else None
+                finished = lane.closing and lane not in self._turns
+            if finished:
+                lane.store.close()
+                with self._changed:
+                    self._turns.pop(lane, None)
+                    self._lanes.remove(lane)
+
+    @staticmethod
+    def _write(store: Store, chunks: list[Chunk]) -> tuple[int, str | None]:
+        stored = 0
+        try:
+            for _, group in itertools.groupby(chunks, lambda chunk: id(chunk.header)):
+                store.write(same_file := list(group))
+                stored += len(same_file)
+        except Exception as error:
+            if not isinstance(error, OSError | sqlite3.Error):
+                _log.exception("the recorder failed")
+            return stored, getattr(error, "strerror", None) or str(error)
+        return stored, None
