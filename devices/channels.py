@@ -12,6 +12,7 @@ MAX_CHANNELS = 512
 RATES_HZ = {Kind.ECG: (100.0, 2000.0), Kind.FHR: (0.5, 64.0), Kind.MHR: (0.1, 64.0), Kind.TOCO: (0.1, 64.0)}
 TO_MV = {"v": 1000.0, "mv": 1.0, "uv": 0.001, "\u00b5v": 0.001, "\u03bcv": 0.001, "nv": 1e-6}
 
+_OTHER_RATES_HZ = (1.0, 2000.0)
 _LEADS = {lead.upper(): lead for lead in TWELVE_LEADS}
 _KINDS = {
     Kind.ECG: r"(ECG|EKG).*|.*(ECG|EKG)\d*|ML(I{1,3})|MCL\d?|V[7-9]?|V[3-6]R|MV\d|C[CMS]\d|D[123]|A[IS]|ES",
@@ -22,7 +23,11 @@ _KINDS = {
     Kind.ABP: r"ABP|ART\d?",
     Kind.RESP: r"RESP\w*",
 }
-_NOT_ECG = re.compile(r".*(EEG|EMG|EOG|EDA|EGG|ACC|CHIN|LEG|FLOW|SNORE|THOR|ABD).*|(FP|[FCOPT])[Z\d]\d?([A-Z]+\d*)?")
+# Columns about an ECG, such as "ECG quality" or "ECG_R_Peaks".
+_ABOUT_ECG = re.compile(r".*(QUALITY|RATE|HR|RR$|STATUS|FLAG|PEAK|TIME|OFF|ONSET|PHASE|LABEL|ID$).*")
+_NOT_ECG = re.compile(
+    r".*(EEG|EMG|EOG|EDA|EGG|ACC|CHIN|LEG|FLOW|SNORE|THOR|ABD|SPO2|SAO2|TEMP|POS|PRES|NASAL|PULSE).*|(FP|[FCOPT])[Z\d]\d?([A-Z]+\d*)?"
+)
 
 
 class Layout(Struct):
@@ -43,7 +48,7 @@ def rate_groups(channels: Sequence[Channel]) -> list[tuple[tuple[Channel, ...], 
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_.:-]", "", name.upper())
+    return re.sub(r"[\s_.:-]", "", name[:100].upper())
 
 
 def identify(name: str) -> tuple[Kind | None, str]:
@@ -51,7 +56,13 @@ def identify(name: str) -> tuple[Kind | None, str]:
     key = _key(name)
     if lead := _LEADS.get(re.sub(r"^(ECG|EKG)?(LEAD)?", "", key)):
         return Kind.ECG, lead
-    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, key)), None), name.strip()
+    kind = next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, key)), None)
+    return None if kind is Kind.ECG and _ABOUT_ECG.fullmatch(key) else kind, name.strip()
+
+
+def _fits(kind: Kind, rate_hz: float) -> bool:
+    low_hz, high_hz = RATES_HZ.get(kind, _OTHER_RATES_HZ)
+    return low_hz <= rate_hz <= high_hz
 
 
 def describe(
@@ -65,7 +76,7 @@ def describe(
     notes = []
     if not any(kind is Kind.ECG for kind, _ in known):
         for k, (kind, name) in enumerate(known):
-            if kind is None and keys[k] == "mv" and not _NOT_ECG.fullmatch(_key(name)):
+            if kind is None and keys[k] == "mv" and _fits(Kind.ECG, rates_hz[k]) and not _NOT_ECG.fullmatch(_key(name)):
                 known[k] = Kind.ECG, name or f"ECG{k + 1}"
                 notes.append(f"channel {name!r} is in mV and is taken for an ECG")
     channels: list[Channel] = []
@@ -73,10 +84,11 @@ def describe(
     for k, (kind, name) in enumerate(known):
         if kind is None:
             continue
-        low_hz, high_hz = RATES_HZ.get(kind, (1.0, 2000.0))
-        if not low_hz <= rates_hz[k] <= high_hz:
+        if not _fits(kind, rates_hz[k]):
+            low_hz, high_hz = RATES_HZ.get(kind, _OTHER_RATES_HZ)
             problem = f"channel {name!r} has {rates_hz[k]:g} Hz, and {kind.name} needs {low_hz:g} to {high_hz:g} Hz"
-            if kind in (Kind.ECG, Kind.FHR):
+            others = any(each is kind and _fits(kind, hz) for (each, _), hz in zip(known, rates_hz, strict=True))
+            if kind in (Kind.ECG, Kind.FHR) and not others:
                 raise InputError(problem)
             notes.append(f"{problem}; it is passed over")
             continue

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from devices.channels import TO_MV, describe, rate_groups
+from devices.files import wfdb_beats
 from devices.files.limits import PIECE_SAMPLES, check_duration
 from devices.files.wfdb_header import DEFAULT_GAIN, Header, Signal, read_header
 from devices.files.wfdb_samples import FRAME_MULTIPLE, SignalFile
@@ -131,12 +132,26 @@ class WfdbRecord(Recording):
                 yield Batch.of(*blocks)
 
 
+def _annotated(path: Path, options: Options) -> Recording:
+    beats = next((file for suffix in wfdb_beats.SUFFIXES if (file := path.with_suffix(suffix)).is_file()), None)
+    if beats is None:
+        raise InputError("it describes no signals; name its annotation file instead, with --format wfdb-beats")
+    try:
+        recording = wfdb_beats.open_recording(beats, options)
+    except InputError as error:
+        raise InputError(f"{beats.name}: {error}") from None
+    recording.notes.append(f"it has no signals, so the beats of {beats.name} are analysed")
+    return recording
+
+
 def open_recording(path: Path, options: Options) -> Recording:
     if path.suffix.lower() in (".dat", ".mat"):
         path = path.with_suffix(".HEA" if path.suffix.isupper() else ".hea")
         if not path.is_file():
-            raise InputError(f"a WFDB signal file needs its header, and {path.name} is missing")
+            raise InputError(f"a WFDB signal file needs its header {path.name}; if it is text, give --format table")
     header = read_header(path)
+    if not header.signals and not header.segments:
+        return _annotated(path, options)
     rate_hz = header.rate_hz or options.rate_hz
     if rate_hz is None:
         raise InputError("its header gives no rate; give --rate (WFDB's own default is 250)")

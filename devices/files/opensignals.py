@@ -1,0 +1,90 @@
+"""OpenSignals text files, from BITalino and biosignalsplux devices."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct, field
+
+from devices.files import cells, text
+from devices.files.grid import Column, Grid
+from devices.files.signal_table import SignalTable
+from devices.files.stamps import Placed
+from devices.source import Options, Recording
+from dsp.blocks import UNCALIBRATED
+from dsp.errors import InputError
+
+# What the converter's range stands for: the supply voltage over the ECG sensor's gain.
+_RANGE_MV = {"bitalino": 3300 / 1100, "biosignalsplux": 3000 / 1019}
+
+
+class _Device(Struct):
+    sensor: list[str]
+    column: list[str]
+    rate_hz: Annotated[float, Meta(gt=0)] = field(name="sampling rate")
+    resolution: list[Annotated[int, Meta(ge=1, le=32)]] = field(default_factory=list)
+    device: str = ""
+    position: int = 0
+    date: str = ""
+    time: str = ""
+    converted: int = field(name="convertedValues", default=0)
+
+
+def recognises(lines: list[str]) -> bool:
+    return bool(lines) and "opensignals text file" in lines[0].lower()
+
+
+def _devices(lines: list[str]) -> list[_Device]:
+    described = next((line for line in lines[:10] if line.lstrip("# ").startswith("{")), "")
+    try:
+        devices = msgspec.json.decode(described.strip("# \t"), type=dict[str, _Device])
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise InputError(f"its OpenSignals header is missing or damaged ({error})") from None
+    if not devices or any(len(device.sensor) > len(device.column) for device in devices.values()):
+        raise InputError("its OpenSignals header names no device, or more sensors than columns")
+    return sorted(devices.values(), key=lambda device: device.position)
+
+
+def open_recording(path: Path, options: Options) -> Recording:
+    lines = text.first_lines(path)
+    devices = _devices(lines)
+    columns: list[Column] = []
+    wanted, names, gains, zeros, others = [], [], [], [], []
+    units: list[str | None] = []
+    for device in devices:
+        columns += [Column(name, None, "other") for name in device.column]
+        range_mv = next((mv for name, mv in _RANGE_MV.items() if device.device.lower().startswith(name)), None)
+        for back, sensor in enumerate(device.sensor, -len(device.sensor)):  # the sensors are the last columns
+            name = device.column[back]
+            if "ECG" not in sensor.upper() or device.rate_hz != devices[0].rate_hz:
+                others.append(f"{name} ({sensor})")
+                continue
+            codes = 2 ** device.resolution[back] if len(device.resolution) >= -back and not device.converted else 0
+            wanted.append(len(columns) + back)
+            names.append(f"ECG {name}")
+            units.append("mV" if device.converted or (range_mv and codes) else UNCALIBRATED)
+            gains.append(range_mv / codes if range_mv and codes else 1.0)
+            zeros.append(codes / 2)
+    if not wanted:
+        raise InputError(f"it holds no ECG sensor (channels: {', '.join(others[:20]) or 'none'})")
+    first_line = next((number for number, line in enumerate(lines, 1) if not line.startswith("#")), 1)
+    grid = Grid(path, "\t", columns, first_line, [], [["0.5"] * len(columns)])
+    # A BITalino numbers its frames from 0 to 15, the others without end; a skipped number is a lost frame.
+    cycle = 16 if devices[0].device.lower().startswith("bitalino") else 2**16
+    numbered = columns[0].name == "nSeq"
+
+    def placed() -> Iterator[Placed]:
+        index, last = -1, None
+        for block in grid.rows([0, *wanted]):
+            numbers = block.values[:, 0]
+            steps = np.nan_to_num(np.diff(numbers, prepend=numbers[0] - 1 if last is None else last), nan=1) % cycle
+            indices = index + np.cumsum(np.maximum(steps, 1) if numbered else np.ones(len(steps))).astype(np.int64)
+            index, last = int(indices[-1]), numbers[-1]
+            yield indices, (block.values[:, 1:] - zeros) * gains
+
+    notes = [f"channels passed over: {', '.join(others[:20])}"] if others else []
+    recording = SignalTable(path.stem, placed, names, units, devices[0].rate_hz, notes)
+    recording.start = cells.moment(f"{devices[0].date} {devices[0].time}")
+    return recording
