@@ -18,6 +18,7 @@ from dsp.jit import kernel
 FORMAT = 1
 SHIPPED = Path(__file__).parent / "weights"
 MAX_BYTES = 256 * 2**20
+PACKED = "packed"  # the kind of a flat array of `weights` that a stage's own kernel evaluates
 
 
 class Card(Struct, kw_only=True):
@@ -116,6 +117,10 @@ def load(path: Path | str) -> Model:
         if version != FORMAT:
             raise ValueError(f"it has format version {version} and this release reads {FORMAT}; upgrade Bedside")
         model = Model(msgspec.json.decode(text, type=Card), arrays)
+        if model.card.kind == PACKED:
+            if not np.isfinite(arrays["weights"]).all():
+                raise ValueError("its weights are not finite")
+            return model
         if model.card.kind not in KINDS:
             raise ValueError(f"its kind {model.card.kind!r} is unknown")
         if model.card.kind == "trees":

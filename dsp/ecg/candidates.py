@@ -1,0 +1,161 @@
+"""Describes a candidate beat to the network: its shape, its surroundings, the patient's templates and the rhythm."""
+
+import numpy as np
+
+from dsp.blocks import Array
+from dsp.ecg.state import BEFORE, QRS, SHAPES, TINY, State, correlation, dot, log_ratio, since, spread
+from dsp.jit import vector_kernel
+
+ENVELOPE_LAG = 8  # the envelope is known this many ticks after the wave
+PROMINENCE = 133  # the feature that alone makes a crude detector, from which training starts
+LIKE_LAST = PROMINENCE + 15
+
+_WAVE, _TEMPLATE, _ENVELOPE, _MATCHES = 0, 56, 80, 117
+_WINDOW = 2 * QRS
+
+
+@vector_kernel
+def _shape(s: State, lead: int, tick: int, f: Array) -> tuple[float, float]:
+    """The wave, scaled to its own largest deflection and turned upright. Returns that deflection and the span."""
+    wave = since(s.wave[lead], tick - 48)
+    base = np.float32(0)
+    for i in range(32):
+        base += wave[32 + i]
+    base /= np.float32(32)
+    peak = np.float32(TINY)
+    for i in range(40, 57):
+        if abs(wave[i] - base) > abs(peak):
+            peak = wave[i] - base
+    for i in range(16):
+        f[_WAVE + i] = (wave[2 * i] + wave[2 * i + 1]) / 2
+    for i in range(32):
+        f[_WAVE + 16 + i] = wave[32 + i]
+    for i in range(8):
+        f[_WAVE + 48 + i] = (wave[64 + 2 * i] + wave[65 + 2 * i]) / 2
+    for i in range(_TEMPLATE):
+        f[i] = (f[i] - base) / peak
+    return np.float64(peak), spread(wave[38:], np.int64(21))
+
+
+@vector_kernel
+def _surroundings(s: State, lead: int, tick: int, look: int, own: float, f: Array) -> tuple[float, float]:
+    """Peaks of the envelope from 2.6 s before to as far as is known. Returns their largest and their mean."""
+    envelope = since(s.envelope[lead], tick - 324)
+    known = 324 + look - ENVELOPE_LAG
+    start, highest, total = 0, own, 0.0
+    for k in range(37):
+        length = 16 if k < 16 else 8
+        peak = np.float32(0)
+        for i in range(start, min(start + length, known + 1), 2):
+            peak = max(peak, envelope[i])
+        f[_ENVELOPE + k] = 2 * peak / (peak + own) - 0.5 if start <= known else 0.0
+        highest = max(highest, peak)
+        total += peak if 16 <= k < 28 else 0.0
+        start += length
+    return highest, total / 12
+
+
+@vector_kernel
+def _matches(s: State, lead: int, tick: int, look: int, f: Array) -> tuple[int, float]:
+    """Similarity to the dominant beat around the candidate. Returns the best shift near it, and the correlation there."""
+    template, power = s.template_slope[s.dominant, lead], s.template_power[s.dominant, lead]
+    slope = since(s.slope[lead], tick - 27 - QRS)
+    n = min(27 + look - QRS - 1, 128)
+    products, energies = s.scratch[:n], s.work[:n]
+    for i in range(n):
+        products[i], energies[i] = 0, 0
+    for j in range(_WINDOW):
+        weight, shifted = template[j], slope[j:]
+        for i in range(n):
+            products[i] += weight * shifted[i]
+            energies[i] += shifted[i] * shifted[i]
+    best = 27
+    for i in range(23, 32):
+        if products[i] > products[best]:
+            best = i
+    fit = products[best] / np.sqrt(energies[best] * power + TINY**4)
+    offset = np.float32(power + TINY**2)
+    for i in range(n):
+        products[i] = 2 * products[i] / (energies[i] + offset)
+    start = 0
+    for k in range(16):
+        length = 6 if k < 8 else 10
+        peak = np.float32(0)
+        for i in range(start, min(start + length, n)):
+            peak = max(peak, products[i])
+        f[_MATCHES + k] = 2 * peak * peak
+        start += length
+    return best - 27, fit
+
+
+@vector_kernel
+def _other_shapes(s: State, lead: int, tick: int) -> tuple[float, float]:
+    """The best similarity to a shape that is not the dominant one but has come before, and how common that is."""
+    slope = since(s.slope[lead], tick - QRS - 3)
+    energy = dot(slope[3:], slope[3:], np.int64(_WINDOW))
+    best, count = 0.0, 0.0
+    for shape in range(SHAPES):
+        if shape != s.dominant and s.count[shape] > 1.2:
+            for shift in range(7):
+                product = dot(slope[shift:], s.template_slope[shape, lead], np.int64(_WINDOW))
+                similarity = 2 * product / (energy + s.template_power[shape, lead] + TINY**2)
+                if similarity > best:
+                    best, count = min(similarity, 1.0), s.count[shape]
+    return best, count
+
+
+@vector_kernel
+def describe(s: State, lead: int, tick: int, look: int) -> float:
+    """Fill a lead's features for the candidate at `tick`, with `look` ticks after it in view. Returns its span."""
+    f = s.candidate_features[lead]
+    envelope, centre = since(s.envelope[lead], tick - 3), 3
+    for i in range(7):
+        if envelope[i] > envelope[centre]:
+            centre = i
+    own = envelope[centre] + TINY
+    peak, size = _shape(s, lead, tick, f)
+    highest, around = _surroundings(s, lead, tick, look, own, f)
+    shift, fit = _matches(s, lead, tick, look, f)
+    template = s.template[s.dominant, lead][BEFORE - QRS - shift :]
+    base = (template[0] + template[_WINDOW - 1]) / 2
+    for i in range(_WINDOW):
+        f[_TEMPLATE + i] = (template[i] - base) / peak
+    for i in range(_ENVELOPE):
+        f[i] = 2 * f[i] / (np.float32(1) + np.float32(0.5) * abs(f[i]))
+    other, count = _other_shapes(s, lead, tick)
+
+    waited, previous, window = tick - s.last, s.intervals[0], np.int64(_WINDOW)
+    here = since(s.slope[lead], tick - QRS)
+    g = f[PROMINENCE:]
+    g[0] = own / highest
+    g[1] = log_ratio(own, s.level[lead]) if s.beats else 0.0
+    g[2] = log_ratio(own, s.last_level[lead]) if s.beats else 0.0
+    g[3] = log_ratio(own, 2 * s.floor[lead])
+    g[4] = log_ratio(own, 2 * around)
+    g[5] = min(log_ratio(size, 0.5), 1.5) if s.calibrated[lead] else 0.0
+    g[6] = s.calibrated[lead]
+    g[7] = 2 * fit
+    g[8] = -np.log(1.01 - min(fit, 1.0)) / 2
+    g[9] = 2 * other * other
+    g[10] = np.log1p(count) / 2
+    g[11] = np.log1p(s.count[s.dominant]) / 2
+    g[12] = 3 * (s.match[lead] - 0.7)
+    g[13] = log_ratio(s.quiet[lead], 0.15)
+    # A T wave repeats what followed the beat before; a beat of a fast run repeats the last beat.
+    g[14] = correlation(here, since(s.slope[lead], tick - QRS - int(previous + 0.5)), window) if previous < 300 else 0.0
+    g[15] = 0.0
+    if waited < 300:
+        for shift in range(-3, 4):
+            g[15] = max(g[15], correlation(here, since(s.slope[lead], int(s.last) - QRS + shift), window))
+    g[16] = log_ratio(waited, 80.0)
+    g[17] = min(max((60 - waited) / 15, 0.0), 3.0)
+    g[18] = 1.5 * min(log_ratio(waited, s.usual), 1.5)
+    g[19] = 2 * np.exp(-(((waited / s.usual - 1) / (0.06 + s.scatter)) ** 2))
+    g[20] = 2 * np.exp(-((((waited + previous) / s.usual - (1 if previous < 0.7 * s.usual else 2)) / 0.12) ** 2))
+    g[21] = min(log_ratio(waited, s.intervals[1]), 1.5)
+    g[22] = log_ratio(s.usual, 90.0)
+    g[23] = log_ratio(s.scatter + 0.01, 0.08)
+    g[24] = 2 * s.last_sure - 1 + s.last_similarity
+    g[25] = (look - 34) / 36
+    g[26] = s.missing_at[lead] > tick - 48
+    return size
