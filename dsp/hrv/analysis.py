@@ -12,6 +12,7 @@ from dsp.blocks import INSTANT_S, Array
 from dsp.events import Beat, Episode, Index
 from dsp.hrv.cleaning import BREAK, LABELS
 from dsp.hrv.indices import BEATS, BEATS_LEAST_S, LONG_S, RECIPES, Reach, measure
+from dsp.hrv.risk import SOURCES, Risk
 from dsp.hrv.settings import DEFAULTS, Settings
 from dsp.hrv.wavelets import balance
 from dsp.hrv.window import Stretch, Window
@@ -27,6 +28,7 @@ class RollingHrv(Stage):
     def __init__(self, settings: Settings, start_s: float = 0.0) -> None:
         self._settings = settings
         names = list(dict.fromkeys(settings.indices))
+        self._risks = {name: Risk(name, settings) for name in names if name in SOURCES}
         clocks = (
             (settings.step_s, [n for n in names if n == "hrv"]),
             (settings.slow_step_s, [n for n in names if n != "hrv"]),
@@ -39,10 +41,14 @@ class RollingHrv(Stage):
         self._began_s = math.inf
         self._afib: dict[str, Stretch] = {}
         self._given_s: dict[str, float] = {}
+        self._resting: set[str] = set()
         self._balance: str | None = None
 
     def warm_up(self) -> None:
-        _warm_up(tuple(name for name in self._settings.indices if name in RECIPES), self._settings)
+        names = {*self._settings.indices, *(name for risk in self._risks.values() for name in risk.sources)}
+        _warm_up(frozenset(names.intersection(RECIPES)), self._settings)
+        for risk in self._risks.values():
+            risk.warm_up()
 
     def feed(self, span: Span) -> Sequence[Finding]:
         jobs: list[Finding] = []
@@ -80,7 +86,9 @@ class RollingHrv(Stage):
     def _due(self, before_s: float) -> list[Job]:
         ticks = [(tick_s, names) for ticker, names in self._clocks for tick_s in ticker.before(before_s)]
         self._next_s = min((ticker.next_s for ticker, _ in self._clocks), default=math.inf)
-        return [self._job(names, tick_s) for tick_s, names in sorted(ticks, key=lambda tick: tick[0])]
+        ticks.sort(key=lambda tick: tick[0])
+        # With no beat in memory, the indices say so once and then rest: a table may skip months.
+        return [self._job(names, tick_s) for tick_s, names in ticks if self._times_s or names[0] not in self._resting]
 
     def _job(self, names: Sequence[str], at: float, sheddable: bool = True) -> Job:
         oldest_s = at - self._kept_s - 1
@@ -88,6 +96,7 @@ class RollingHrv(Stage):
         del self._times_s[:old], self._codes[:old]
         self._afib = {key: (t, end) for key, (t, end) in self._afib.items() if end is None or end > oldest_s}
         self._given_s[names[0]] = at
+        self._resting = set() if self._times_s else self._resting | {names[0]}
         beats = np.array(self._times_s), np.array(self._codes), list(self._afib.values())
         return Job(at, functools.partial(self._run, names, *beats, min(self._began_s, at), at), sheddable)
 
@@ -98,7 +107,7 @@ class RollingHrv(Stage):
         window = functools.cache(lambda reach: Window(times_s, codes, afib, began_s, at, lengths_s[reach]))
         measured = functools.cache(lambda name: measure(name, window(RECIPES[name].reach), self._settings))
         for name in names:
-            index = measured(name)
+            index = self._risks[name].index(measured) if name in self._risks else measured(name)
             if name == "hrv_wavelet":
                 # The one thing that a job leaves for the next. If one is shed, the class before it serves as well.
                 self._balance = balance(index.values["wp_lf_hf"] or math.nan, self._balance)
@@ -112,7 +121,7 @@ def _lengths_s(settings: Settings, times_s: Array, watched_s: float, at: float) 
 
 
 @functools.lru_cache(maxsize=8)
-def _warm_up(names: tuple[str, ...], settings: Settings) -> None:
+def _warm_up(names: frozenset[str], settings: Settings) -> None:
     times_s = np.cumsum(0.8 + 0.02 * np.sin(np.arange(2300)))
     window = Window(times_s, np.zeros(len(times_s), np.uint8), (), 0.0, float(times_s[-1]), LONG_S)
     for name in names:

@@ -21,8 +21,8 @@ SHORTEST_MS, GAP_MS = 200.0, 4000.0
 
 _LEVEL_REACH = 5  # intervals to each side
 _SPREAD_REACH, _SPREAD_STEP = 48, 16
-# An interval is abrupt if it differs by this many typical steps, within these shares of the local level.
-_STEPS, _LEAST, _MOST = 6.0, 0.08, 0.25
+# A change is abrupt past this many typical steps plus a share of the local level, and always past a larger share.
+_STEPS, _LEAST, _MOST = 3.0, 0.07, 0.2
 
 
 class Interval(IntEnum):
@@ -79,7 +79,7 @@ def _quantile(x: Array, first: int, last: int, share: float, room: Array) -> flo
 
 
 @kernel
-def local_level(rr: Array) -> Array:
+def _local_level(rr: Array) -> Array:
     """The running median of the means of two intervals, which a premature beat and its pause leave in place."""
     pairs, level, room = np.empty(len(rr)), np.empty(len(rr)), np.empty(2 * _LEVEL_REACH + 1)
     for k in range(len(rr)):
@@ -90,9 +90,9 @@ def local_level(rr: Array) -> Array:
 
 
 @kernel
-def _judge_timing(rr: Array, kinds: Array, many: float, least: float, most: float) -> None:
+def _judge_timing(rr: Array, kinds: Array) -> None:
     """Mark premature, extra and missed beats. Sinus rhythm may slow down at once, but speeds up by degrees."""
-    n, levels = len(rr), local_level(rr)
+    n, levels = len(rr), _local_level(rr)
     steps, room = np.empty(n), np.empty(2 * _SPREAD_REACH + _SPREAD_STEP)
     for k in range(n):
         steps[k] = abs(rr[k] - rr[k - 1]) if k else np.nan
@@ -103,7 +103,7 @@ def _judge_timing(rr: Array, kinds: Array, many: float, least: float, most: floa
         level = levels[k]
         if kinds[k] != NORMAL or np.isnan(level):
             continue
-        limit = min(max(many * typical, least * level), most * level)
+        limit = min(_STEPS * typical + _LEAST * level, _MOST * level)
         before = rr[k - 1] if k and kinds[k - 1] == NORMAL else level
         after = rr[k + 1] if k + 1 < n else np.nan
         removed = k > 0 and ECTOPIC <= kinds[k - 1] <= NOISY
@@ -114,7 +114,7 @@ def _judge_timing(rr: Array, kinds: Array, many: float, least: float, most: floa
             else:
                 kinds[k] = EXTRA if abs(rr[k] + after - level) < 0.15 * level else ECTOPIC
         elif not removed:
-            alone = rr[k] > max(before, level) + 2 * limit and not after > rr[k] - 2 * limit
+            alone = rr[k] > level + 2 * limit and before < level + limit / 2 and not after > level + limit
             if alone or rr[k] > 1.6 * max(before, level):
                 kinds[k] = MISSED
         if k and kinds[k] == NORMAL and ECTOPIC <= kinds[k - 1] <= NOISY:
@@ -143,11 +143,14 @@ def _repair_surucu(rr: Array, kinds: Array) -> Array:
 
 
 def _repair_bilgin(rr: Array, kinds: Array, threshold_ms: float) -> Array:
-    """Bilgin's rule: an interval far from the mean of the four to each side becomes that mean."""
+    """Bilgin's rule: an interval far from the next one becomes the mean of the four to each side.
+
+    The thesis does not say what the threshold is measured against. This reading fits its table of energies best.
+    """
     ends, k = np.r_[0.0, np.cumsum(rr)], np.arange(len(rr))
     first, last = np.maximum(k - 4, 0), np.minimum(k + 5, len(rr))
     means = (ends[last] - ends[first] - rr) / (last - first - 1)
-    far = np.abs(rr - means) > threshold_ms + 1e-6
+    far = np.r_[np.abs(np.diff(rr)) >= threshold_ms - 1e-6, False]
     kinds[far] = ECTOPIC
     return np.where(far, means, rr)
 
@@ -165,8 +168,9 @@ def clean(times_s: Array, codes: Array, rule: Rule, threshold_ms: float = DEFAUL
         kinds[(labels[:-1] > 0) & (labels[1:] == 0)] = FOLLOWING
     kinds[gap] = GAP
     if rule == "auto":
-        _judge_timing(rr, kinds, _STEPS, _LEAST, _MOST)
-    kinds[(rr < SHORTEST_MS) & (kinds == NORMAL)] = EXTRA
+        _judge_timing(rr, kinds)
+    if rule in ("auto", "labels"):
+        kinds[(rr < SHORTEST_MS) & (kinds == NORMAL)] = EXTRA
     nn = np.where(kinds == NORMAL, rr, np.nan)
     if rule in ("surucu", "bilgin"):
         for before, end in itertools.pairwise([-1, *np.flatnonzero(kinds).tolist(), len(rr)]):

@@ -21,7 +21,7 @@ IndexName = Literal[
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    indices: tuple[IndexName, ...] = ("hrv", "hrv_long", "hrv_wavelet")
+    indices: tuple[IndexName, ...] = ("hrv", "hrv_wavelet", "hrv_long", "paf_screening", "paf_imminent", "vtvf_risk")
     window_s: Annotated[float, Meta(ge=60, le=3600)] = 300.0
     step_s: Annotated[float, Meta(ge=1, le=86400)] = 30.0
     slow_step_s: Annotated[float, Meta(ge=10, le=86400)] = 60.0

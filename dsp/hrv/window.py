@@ -7,13 +7,17 @@ import numpy as np
 
 from dsp.blocks import Array
 from dsp.events import Validity
-from dsp.hrv.cleaning import BREAK, ECTOPIC, EXTRA, MISSED, NOISY, Tachogram, clean
+from dsp.hrv.cleaning import BREAK, ECTOPIC, EXTRA, MISSED, NOISY, UNREADABLE, Tachogram, clean
 from dsp.hrv.settings import Rule, Settings
 from dsp.hrv.standard import LEAST_INTERVALS
 
 Verdict = tuple[Validity, str | None]
 Stretch = tuple[float, float | None]
 
+QUALITY_KEYS = (
+    *("window_s", "nn_count", "corrected_pct", "missing_pct"),
+    *("ectopic_count", "missed_count", "extra_count", "noisy_count"),
+)
 _LEAST_PCT = 50.0  # of a window must be usable
 _MOST_MISSING_PCT = 10.0
 _SLACK_S = 5.0  # a recording of five minutes has its first and last beat a little inside them
@@ -40,21 +44,23 @@ class Window:
             self._cleaned[rule] = clean(self.times_s, self.codes, rule, settings.bilgin_threshold_ms)
         return self._cleaned[rule]
 
+    def unlabelled(self) -> Tachogram:
+        """Cleaned by timing, as a table of the same beats would be. An unreadable beat is a gap."""
+        codes, unreadable = self.codes & BREAK, self.codes % BREAK == UNREADABLE
+        codes[unreadable] = BREAK
+        codes[1:][unreadable[:-1]] = BREAK
+        return clean(self.times_s, codes, "auto")
+
     def _share_pct(self, intervals_ms: Array) -> float:
         return float(intervals_ms[np.isfinite(intervals_ms)].sum()) / 10 / self.length_s if self.length_s > 0 else 0.0
 
     def quality(self, series: Tachogram) -> dict[str, Any]:
         counts = np.bincount(series.kinds, minlength=MISSED + 1).tolist()
-        return {
-            "window_s": self.length_s,
-            "nn_count": int(np.count_nonzero(np.isfinite(series.nn_ms))),
-            "corrected_pct": series.corrected_pct,
-            "missing_pct": max(0.0, 100 - self._share_pct(series.rr_ms)),
-            "ectopic_count": counts[ECTOPIC],
-            "missed_count": counts[MISSED],
-            "extra_count": counts[EXTRA],
-            "noisy_count": counts[NOISY],
-        }
+        values = (
+            *(self.length_s, int(np.count_nonzero(np.isfinite(series.nn_ms))), series.corrected_pct),
+            *(max(0.0, 100 - self._share_pct(series.rr_ms)), *(counts[k] for k in (ECTOPIC, MISSED, EXTRA, NOISY))),
+        )
+        return dict(zip(QUALITY_KEYS, values, strict=True))
 
     def signal_verdict(self, quality: dict[str, Any], least_s: float) -> Verdict:
         """Whether there are enough beats outside AF, of whatever kind."""
