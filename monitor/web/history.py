@@ -20,7 +20,8 @@ TRENDS = {
     "hr": "bpm", "hrv": "rmssd_ms", "afib_burden": "last_1h_percent", "apnea_minute": "probability",
     "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "figo", "acidemia_risk": "probability",
 }  # fmt: skip
-_ON_TILES = {"hr", "fhr", "ctg_class"}
+_ON_TILES = {*TRENDS, "fhr"}
+FEW_BEDS = 12  # up to this many, a tile has room for a second lead
 
 
 class BedHistory:
@@ -39,7 +40,8 @@ class BedHistory:
         self.alarms: dict[str, dict[str, Any]] = {}  # by id: when it began and ended, and its last event
         self.standing: dict[str, Alarm] = {}
         self.awaited: dict[str, float] = {}  # when each alarm's strip will be complete
-        self.lead: str | None = None  # the ECG on the ward's tile
+        self.leads: list[str] = []  # the ECG, in the order that pages show it
+        self.tile_leads = 1
 
     def take(self, event: Event) -> bool:
         """Remember an event, and say whether the ward's tile needs it."""
@@ -47,10 +49,10 @@ class BedHistory:
             self.now_s, self.heard_s = event.at, time.monotonic()
         if type(event) is Wave:
             self._wave(event)
-            return event.channel == self.lead or event.kind in LABOUR
+            return event.channel in self.leads[: self.tile_leads] or event.kind in LABOUR
         if type(event) is Beat:
             self.beats.append(event)
-            return self.lead is None
+            return not self.leads
         if type(event) is Index:
             self._index(event)
             return event.name in _ON_TILES
@@ -59,8 +61,8 @@ class BedHistory:
             for alarm in event.alarms:
                 self._alarm(alarm)
             ecg = [channel.name for channel in event.channels if channel.kind == Kind.ECG]
-            sent = [name for name in ecg if name in self.traces] or ecg
-            self.lead = "II" if "II" in sent else next(iter(sent), None)
+            usual = ["II", "V1", "V5"] if "II" in ecg else []
+            self.leads = [name for name in dict.fromkeys([*usual, *ecg]) if name in ecg]
         elif type(event) is Alarm:
             self._alarm(event)
         elif type(event) is Episode:
@@ -75,7 +77,7 @@ class BedHistory:
         waves = [
             trace.read(0 if full else self.now_s - (TILE_LABOUR_S if trace.kind in LABOUR else TILE_WAVE_S))
             for trace in self.traces.values()
-            if full or trace.name == self.lead or trace.kind in LABOUR
+            if full or trace.name in self.leads[: self.tile_leads] or trace.kind in LABOUR
         ]
         snapshot = {
             "status": self.status,
@@ -83,7 +85,7 @@ class BedHistory:
             "now": self.now_s,
             "heard": self.heard_s,
             "waves": waves,
-            "beats": list(self.beats) if full or self.lead is None else [],
+            "beats": list(self.beats) if full or not self.leads else [],
             "indices": [index for index in self.indices.values() if full or index.name in _ON_TILES],
         }
         if full:
@@ -101,7 +103,7 @@ class BedHistory:
         record = self.alarms[alarm_id]
         end_s = record["began"] + 6
         start_s = max(record["alarm"].t - 6, end_s - 30)
-        ecg = sorted((x for x in self.traces.values() if x.kind == Kind.ECG), key=lambda x: x.name != self.lead)
+        ecg = [self.traces[name] for name in self.leads if name in self.traces]
         others = [trace for trace in self.traces.values() if trace.kind not in (Kind.ECG, *LABOUR)]
         return {
             "start": start_s,
@@ -175,6 +177,7 @@ class History:
             bed = self.beds[event.bed] = BedHistory()
         bed.run = run or bed.run
         new = bed.status is None and type(event) is Status
+        bed.tile_leads = 2 if len(self.beds) <= FEW_BEDS else 1
         on_tile = bed.take(event)
         if bed.awaited:
             for alarm_id in [each for each, due_s in bed.awaited.items() if due_s <= bed.now_s]:

@@ -10,7 +10,8 @@ const withUnit = (text, unit) => (text === BLANK ? text : `${text} ${unit}`);
 
 const TILES = [
   {
-    title: "HRV", analysis: "hrv", index: "hrv", maxAge: 120, needs: "it takes 5 min of beats",
+    title: "HRV", brief: ["RMSSD", "ms"],
+    analysis: "hrv", index: "hrv", maxAge: 120, needs: "it takes 5 min of beats",
     trend: { range: [0, 50], colour: "#8fd3ff", step: 30 },
     read: (v) => ({
       value: number(v.rmssd_ms), unit: "ms RMSSD",
@@ -18,7 +19,8 @@ const TILES = [
     }),
   },
   {
-    title: "Atrial fibrillation", analysis: "rhythm", index: "afib_burden", maxAge: 180, needs: "it takes a minute of beats",
+    title: "Atrial fibrillation", brief: ["AF", "%"],
+    analysis: "rhythm", index: "afib_burden", maxAge: 180, needs: "it takes a minute of beats",
     trend: { range: [0, 10], colour: "#d7a6ff" },
     read(v, bed) {
       const open = [...bed.episodes.values()].find((episode) => episode.kind === "afib" && episode.end === null);
@@ -28,7 +30,8 @@ const TILES = [
     },
   },
   {
-    title: "Sleep apnea", analysis: "apnea", index: "apnea_minute", maxAge: 600, needs: "it takes several minutes of beats",
+    title: "Sleep apnea", brief: ["Apnea", "%"],
+    analysis: "apnea", index: "apnea_minute", maxAge: 600, needs: "it takes several minutes of beats",
     trend: { range: [0, 100], factor: 100, bars: (value) => (value >= 50 ? "#ffb454" : "#4b7fa6") },
     read(v, bed) {
       const night = bed.values("apnea_night", Infinity);
@@ -39,7 +42,8 @@ const TILES = [
     },
   },
   {
-    title: "Intervals", analysis: "twelve-lead", index: "intervals", maxAge: 60, needs: "it takes 10 s of clean ECG",
+    title: "Intervals", brief: ["QTc", "ms"],
+    analysis: "twelve-lead", index: "intervals", maxAge: 60, needs: "it takes 10 s of clean ECG",
     trend: { range: [380, 480], colour: "#7fe3c4", step: 10 },
     read: (v) => ({
       value: number(v.qtc_ms), unit: "ms QTc",
@@ -47,7 +51,8 @@ const TILES = [
     }),
   },
   {
-    title: "LV hypertrophy", analysis: "twelve-lead", index: "lvh", maxAge: 60, needs: "it takes 10 s of clean ECG", leads: 3,
+    title: "LV hypertrophy", brief: ["LVH", "%"],
+    analysis: "twelve-lead", index: "lvh", maxAge: 60, needs: "it takes 10 s of clean ECG", leads: 3,
     trend: { range: [0, 100], factor: 100, colour: "#ffa8c5", step: 10 },
     read: (v) => ({
       value: percent(v.probability), unit: "% likely", tone: v.likely ? "warn" : "",
@@ -55,6 +60,9 @@ const TILES = [
     }),
   },
 ];
+
+export const adultTiles = (bed) =>
+  TILES.filter((spec) => bed.status.analyses.includes(spec.analysis) && bed.leads.length >= (spec.leads ?? 0));
 
 /** The median beat of the main lead, with the boundaries that the intervals were measured between. */
 class MedianBeat extends Surface {
@@ -79,9 +87,8 @@ class MedianBeat extends Surface {
 export class AdultView {
   constructor(bed) {
     const leads = bed.channels("ecg");
-    const wanted = (spec) => bed.status.analyses.includes(spec.analysis) && leads.length >= (spec.leads ?? 0);
     Object.assign(this, { bed, size: 0, all: false, waves: h("div.waves"), why: h("p.why"), ectopy: h("output") });
-    this.tiles = TILES.filter(wanted).map((spec) => new Tile(bed, spec));
+    this.tiles = adultTiles(bed).map((spec) => new Tile(bed, spec));
     this.rate = heartRate(bed);
     this.trend = new Trend({ range: [50, 100], step: 10 });
     this.median = new MedianBeat("median");
@@ -103,8 +110,7 @@ export class AdultView {
   arrange(changes) {
     const { bed, all, size } = Object.assign(this, changes);
     const leads = bed.channels("ecg");
-    const usual = new Set([bed.lead, "V1", "V5", ...leads].filter((name) => leads.includes(name)));
-    const names = all ? leads : [...[...usual].slice(0, 3), ...bed.channels("pleth", "abp", "resp")];
+    const names = all ? leads : [...bed.leads.slice(0, 3), ...bed.channels("pleth", "abp", "resp")];
     if (!leads.length) names.unshift(null);
     this.sweeps = names.map((name, k) => Object.assign(new Sweep(bed, name, { labels: k === 0 }), { size }));
     this.waves.classList.toggle("all", all);

@@ -1,7 +1,7 @@
 // Building and updating the page. Strings only ever become text nodes, never markup.
 
 export const BLANK = "– –";
-export const FONT = 'system-ui, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif';
+export const FONT = '"Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif';
 export const PX_PER_MM = 96 / 25.4;
 export const COLOURS = {
   ecg: "#35f07a", pleth: "#3fd8f5", abp: "#ff6b6b", resp: "#f5e663", dim: "#8d9aa8", line: "#26303b",

@@ -10,17 +10,21 @@ const CLASSES = ["normal", "suspicious", "pathological"];
 export const TONES = { normal: "good", suspicious: "warn", pathological: "bad" };
 
 const CLASS = {
-  title: "Trace class", analysis: "ctg", index: "ctg_class", maxAge: 180, needs: "it takes 10 min of trace",
+  title: "Trace class", brief: ["Trace", ""],
+  analysis: "ctg", index: "ctg_class", maxAge: 180, needs: "it takes 10 min of trace",
   trend: { range: [0, 3], digits: null, level: (name) => CLASSES.indexOf(name) + 1, bars: (level) => ["#3fb970", "#ffb454", "#ff5d5d"][level - 1] },
   read: (v, bed, index) => ({
     value: v.figo ? words(v.figo) : BLANK, tone: TONES[v.figo], lines: v.figo ? (index.details?.reasons ?? []) : [],
   }),
 };
 const RISK = {
-  title: "Acidemia risk (research)", analysis: "ctg-risk", index: "acidemia_risk", maxAge: 180, needs: "it takes 30 min of trace",
+  title: "Acidemia risk (research)", brief: ["Acidemia risk", "%"],
+  analysis: "ctg-risk", index: "acidemia_risk", maxAge: 180, needs: "it takes 30 min of trace",
   trend: { range: [0, 25], factor: 100, colour: "#ffa8c5" },
   read: (v) => ({ value: percent(v.probability), unit: "%" }),
 };
+
+export const labourTiles = (bed) => [CLASS, RISK].filter((spec) => bed.status.analyses.includes(spec.analysis));
 
 export const motherAndToco = (bed) => [
   ...bed.channels("mhr").map((name) => new Numeric("mhr", "Mother", "bpm", () => ({ value: bed.sample(name) }))),
@@ -65,7 +69,7 @@ export class LabourView {
     const fetuses = bed.channels("fhr");
     const named = (spec) => (fetuses.length > 1 ? { ...spec, title: `${spec.title} · ${fetuses[fetus]}` } : spec);
     this.paper.fetus = fetus;
-    this.tiles = [CLASS, RISK].filter((spec) => bed.status.analyses.includes(spec.analysis)).map((spec) => new Tile(bed, named(spec), fetuses[fetus]));
+    this.tiles = labourTiles(bed).map((spec) => new Tile(bed, named(spec), fetuses[fetus]));
     this.tileBox.replaceChildren(...this.tiles.map((tile) => tile.element));
   }
 
@@ -107,7 +111,7 @@ export class LabourView {
 
   frame() {
     this.sweep?.frame();
-    this.paper.draw();
+    this.paper.frame();
     this.spectrogram.draw();
   }
 }

@@ -46,6 +46,9 @@ export class Bed {
     else if (event.type === "alarm") this.takeAlarm(event);
     else if (event.type === "status") {
       this.status = event;
+      const ecg = this.channels("ecg");
+      const usual = ecg.includes("II") ? ["II", "V1", "V5"] : []; // the server picks a tile's leads in this order
+      this.leads = [...new Set([...usual, ...ecg])].filter((name) => ecg.includes(name));
       this.origin = event.time ? Date.parse(event.time) - 1000 * event.t : null;
       this.standing = new Map();
       for (const alarm of event.alarms) this.takeAlarm(alarm);
@@ -157,9 +160,7 @@ export class Bed {
   }
 
   get lead() {
-    const leads = this.channels("ecg");
-    const sent = leads.filter((name) => this.traces.has(name));
-    return [sent, leads].map((names) => (names.includes("II") ? "II" : names[0])).find(Boolean);
+    return this.leads[0];
   }
 
   /** The newest index of a name. One without a channel is about the first fetus. */

@@ -42,7 +42,7 @@ export class Paper extends Surface {
     return this.end ?? this.bed.now + (this.small ? 0 : 10 / this.pxPerS);
   }
 
-  draw() {
+  frame() {
     const { bed, cm, pxPerS, right, ink } = this;
     const key = [bed.epoch, bed.fault, bed.changes, Math.floor(right * pxPerS * 2), Math.floor(bed.now / 5), this.speed, this.fetus];
     if (!this.begin(key.join())) return;

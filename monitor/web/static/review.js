@@ -92,7 +92,7 @@ export class Review {
       ];
       return entries.reverse().sort(([a], [b]) => b - a).map(([, element]) => element);
     });
-    this.paper?.draw();
+    this.paper?.frame();
     // The seconds after a fresh alarm are still to come.
     if (this.again && bed.now > this.again) this.choose(this.chosen);
   }

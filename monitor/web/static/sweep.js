@@ -3,7 +3,7 @@
 import { COLOURS, PX_PER_MM, Surface, clamp } from "./dom.js";
 
 const GAP_PX = 14;
-const SIZES = [4, 3, 2, 1.5, 1, 0.75, 0.5, 0.25, 0.125]; // times 10 mm/mV
+const SIZES = [3, 2, 1.5, 1, 0.75, 0.5, 0.25, 0.125]; // times 10 mm/mV
 const BARS_MV = [5, 2, 1, 0.5, 0.2];
 
 export class Sweep extends Surface {

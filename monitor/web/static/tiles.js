@@ -3,6 +3,7 @@
 import { BLANK, COLOURS, Surface, capital, h, number, setChildren, setData, setText, span } from "./dom.js";
 
 const HR_ALARMS = ["asystole", "vfib", "vtach", "extreme_tachy", "extreme_brady", "hr_high", "hr_low"];
+const WARMING = /warming up|so far|not yet/i;
 const FHR_ALARMS = ["fhr_low", "fhr_high", "prolonged_deceleration"];
 
 /** A large number with its label and alarm limits. `read` gives {value, doubtful, priority, limits}. */
@@ -89,7 +90,7 @@ function verdict(bed, index, { maxAge, needs }) {
   if (bed.now - index.at > maxAge) return ["unavailable", `Out of date: no result for ${span(bed.now - index.at)}`];
   if (index.validity === "valid") return ["valid", ""];
   const reason = index.reason ?? "no reason is given";
-  if (/^warming up/i.test(reason)) return ["warming", capital(reason)];
+  if (index.validity === "unavailable" && WARMING.test(reason)) return ["warming", `Warming up: ${reason.replace(/^warming up\W*/i, "")}`];
   return [index.validity, `${index.validity === "unavailable" ? "Unavailable" : "Unreliable"}: ${reason}`];
 }
 

@@ -1,21 +1,25 @@
 // The ward: a tile for each bed.
 
+import { adultTiles } from "./adult.js";
 import { acknowledge, alarmKey, alarmText, distinct, paintAlarm } from "./alarms.js";
-import { h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
-import { TONES, motherAndToco } from "./labour.js";
+import { BLANK, h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
+import { TONES, labourTiles, motherAndToco } from "./labour.js";
 import { Paper } from "./paper.js";
 import { Sweep } from "./sweep.js";
 import { fetalRates, heartRate } from "./tiles.js";
 
 const LEAST = { width: 290, height: 104 };
 const BEST_SHAPE = 2.4;
+const FEW_BEDS = 12; // up to this many, the server sends a second lead
 
 export const bedLink = (bed) => `#bed=${encodeURIComponent(bed.name)}`;
 
 class BedTile {
-  constructor(bed, attempt) {
+  constructor(bed, attempt, few) {
     Object.assign(this, { bed, visible: true, alarm: h("div.alarm"), fault: h("div.fault"), note: h("span.note"), grade: h("span.grade") });
-    this.picture = bed.labour ? new Paper(bed, { small: true }) : new Sweep(bed, null, { small: true });
+    const leads = [null, ...bed.leads.slice(1, few ? 2 : 1)];
+    this.pictures = bed.labour ? [new Paper(bed, { small: true })] : leads.map((lead) => new Sweep(bed, lead, { small: true }));
+    this.summary = few ? h("div.summary") : null;
     this.numerics = bed.labour ? [...fetalRates(bed), ...motherAndToco(bed)] : [heartRate(bed)];
     const onclick = () => attempt(acknowledge(bed));
     this.button = h("button.acknowledge", { onclick, "aria-label": `Acknowledge ${bed.name}`, title: "Acknowledge" }, "✓");
@@ -23,7 +27,13 @@ class BedTile {
       "article.bed",
       { "data-bed": bed.name },
       h("div.head", h("a.name", { href: bedLink(bed) }, bed.name), this.alarm, this.grade, this.note, this.button),
-      h("div.body", this.picture.element, h("div.numerics", { "data-count": this.numerics.length }, this.numerics.map((x) => x.element)), this.fault),
+      h(
+        "div.body",
+        h("div.pictures", this.pictures.map((picture) => picture.element)),
+        h("div.numerics", { "data-count": this.numerics.length }, this.numerics.map((numeric) => numeric.element)),
+        this.fault,
+      ),
+      this.summary,
     );
   }
 
@@ -42,12 +52,29 @@ class BedTile {
     setData(this.grade, "tone", TONES[grade] ?? "");
     setText(this.fault, bed.fault ?? "");
     for (const numeric of this.numerics) numeric.update();
+    if (this.summary) this.summarise();
+  }
+
+  summarise() {
+    const { bed } = this;
+    const fetuses = bed.labour ? bed.channels("fhr") : [undefined];
+    const items = fetuses.flatMap((channel) =>
+      (bed.labour ? labourTiles : adultTiles)(bed).map(({ brief: [name, unit], index, maxAge, read }) => {
+        const newest = bed.index(index, channel);
+        const { value, tone = "" } = read(bed.values(index, maxAge, channel), bed, newest);
+        const doubt = newest?.validity === "questionable" ? "?" : "";
+        return [fetuses.length > 1 ? `${name} ${channel}` : name, ...(value === BLANK ? [value, ""] : [value + doubt, unit]), tone];
+      }),
+    );
+    setChildren(this.summary, items.join(), () =>
+      items.map(([name, value, unit, tone]) => h("span", { "data-tone": tone }, name, h("b", value), unit)),
+    );
   }
 }
 
 export class WardView {
   constructor(beds, attempt) {
-    this.tiles = beds.map((bed) => new BedTile(bed, attempt));
+    this.tiles = beds.map((bed) => new BedTile(bed, attempt, beds.length <= FEW_BEDS));
     this.element = h("div.ward", beds.length ? this.tiles.map((tile) => tile.element) : h("p.empty", "Waiting for beds"));
     this.tools = [];
     this.watcher = new IntersectionObserver((entries) => {
@@ -73,7 +100,7 @@ export class WardView {
   }
 
   frame() {
-    for (const { visible, picture } of this.tiles) if (visible) picture instanceof Paper ? picture.draw() : picture.frame();
+    for (const { visible, pictures } of this.tiles) if (visible) for (const picture of pictures) picture.frame();
   }
 
   close() {
