@@ -12,6 +12,7 @@ LABOUR = (Kind.FHR, Kind.MHR, Kind.TOCO)
 WAVE_S, LABOUR_S = 60.0, 12 * 3600.0
 TILE_WAVE_S, TILE_LABOUR_S = 15.0, 1800.0
 MAX_RATE_HZ, MAX_LABOUR_RATE_HZ, MAX_CHANNELS = 20_000, 50, 32
+MAX_SIGNAL_S = 1e10
 MAX_ALARMS, MAX_NOTES, MAX_EPISODES, MAX_BEATS = 200, 200, 3000, 300
 STRIP_BYTES = 64 * 2**20  # for all beds together
 TREND_POINTS, TREND_STEP_S = 480, 10.0
@@ -171,6 +172,8 @@ class History:
 
     def take(self, event: Event) -> tuple[bool, bool]:
         """Returns whether the ward's tile needs the event, and whether pages must now be told of the bed anew."""
+        if not (abs(event.t) < MAX_SIGNAL_S and abs(event.at) < MAX_SIGNAL_S):
+            raise ValueError("its time is out of range")
         run = event.run
         bed = self.beds.get(event.bed)
         if bed is None or (run and bed.run and run != bed.run):  # a restarted monitor counts time from 0 again

@@ -30,9 +30,11 @@ export function distinct(alarms) {
 /** By id, so that an alarm which starts while the click is on its way is not silenced unseen. */
 export function acknowledge(bed) {
   const { waiting } = bed;
-  if (waiting.some((alarm) => alarm.local)) bed.faultSeen = true;
+  const ended = bed.status.state === "ended"; // its monitor may be gone, so the page silences it in any case
+  if (ended || waiting.some((alarm) => alarm.local)) bed.faultSeen = true;
   const sent = waiting.filter((alarm) => !alarm.local);
-  return Promise.all(sent.map((alarm) => command(bed, { action: "acknowledge", alarm_id: alarm.id })));
+  const answers = sent.map((alarm) => command(bed, { action: "acknowledge", alarm_id: alarm.id }));
+  return ended ? Promise.allSettled(answers) : Promise.all(answers);
 }
 
 // All flashing keeps one phase.

@@ -24,13 +24,13 @@ const names = new Intl.Collator(undefined, { numeric: true });
 let [view, viewKey, buttons, review] = [null, null, null, null];
 let [updated, silencedUntil, toastUntil, lastFrame] = [0, 0, 0, 0];
 
+function toast(text) {
+  setText(part.toast, text);
+  toastUntil = performance.now() + 10_000;
+}
+
 async function attempt(work) {
-  try {
-    await work;
-  } catch (error) {
-    setText(part.toast, `Not done: ${error.message}`);
-    toastUntil = performance.now() + 10_000;
-  }
+  await work.catch((error) => toast(`Not done: ${error.message}`));
   update();
 }
 
@@ -151,6 +151,7 @@ function frame(now) {
 }
 
 part.silence.onclick = () => (silencedUntil = performance.now() + SILENCE_MS);
+addEventListener("error", (event) => event.error && toast(`The screen has a fault and may be out of date: ${event.message}`));
 addEventListener("hashchange", update);
 document.addEventListener("visibilitychange", update);
 setInterval(update, TICK_MS);

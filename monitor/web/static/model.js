@@ -127,7 +127,7 @@ export class Bed {
     else if (state === "lost") fault = "Monitor lost";
     else if (state === "starting") fault = "Waiting for signal";
     else if (serverNow - this.heard > STALE_S) fault = "No data";
-    if (!fault) this.faultSeen = false;
+    if (fault !== this.fault) this.faultSeen = false;
     this.fault = fault;
   }
 
@@ -143,6 +143,7 @@ export class Bed {
 
   /** Those that sound and can be acknowledged. A lost bed's own alarms are out of reach, so its loss stands for them. */
   get waiting() {
+    if (this.status.state === "ended" && this.faultSeen) return [];
     const lost = this.status.state === "lost";
     return this.shown.filter((alarm) => !alarm.acknowledged && (!lost || alarm.code === "link_lost"));
   }
