@@ -12,7 +12,7 @@ from dsp.twelve_lead.waves import Waves
 
 _SMOOTH_MS = 6.0  # after this Gaussian, a QRS has the same height at 100 Hz as at 500 Hz
 _LATERAL = ("i", "avl", "v5", "v6")
-AMPLITUDES = tuple(f"{wave}_{lead}_mv" for lead in LEADS for wave in ("r", "s", "st", "t"))
+AMPLITUDES = measure.amplitude_names(TWELVE_LEADS)
 SHIPPED = (
     *("smooth_sokolow_lyon_mv", "smooth_cornell_mv", "smooth_gubner_mv", "smooth_r_i_mv", "smooth_r_avl_mv"),
     *("smooth_r_v5_v6_mv", "smooth_r_v4_v6_mv", "smooth_s_v1_mv", "smooth_s_v1_v3_mv", "smooth_total_qrs_mv"),
@@ -33,7 +33,7 @@ def of_ecg(leads_mv: Mapping[str, Array], waves: Waves) -> dict[str, float | Non
     smooth = np.array([np.convolve(leads_mv[name], bell / bell.sum(), "same") for name in TWELVE_LEADS])
     smooth = measure.from_baseline(smooth, waves)
     found = measure.amplitudes(dict(zip(TWELVE_LEADS, smooth, strict=True)), waves)
-    r, s, st, t = ({lead: found[f"{wave}_{lead}_mv"] or 0.0 for lead in LEADS} for wave in ("r", "s", "st", "t"))
+    r, s, st, t = ({lead: found[f"{wave}_{lead}_mv"] or 0.0 for lead in LEADS} for wave in measure.AMPLITUDES)
     left = max(r["v5"], r["v6"])
     p_end = np.zeros(1)
     if waves.p_peak_ms is not None and waves.p_end_ms is not None:

@@ -1,5 +1,6 @@
 """Which channels are measured, and the limb leads that follow from others."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -15,9 +16,15 @@ _BY_KEY = {lead.lower(): lead for lead in TWELVE_LEADS}
 _MISFIT = 0.15
 
 
-def key(name: str) -> str:
-    """A lead's name as it stands in the names of values."""
-    return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_") or "ecg"
+def keys(names: Sequence[str]) -> list[str]:
+    """The leads' names as they stand in the names of values, each its own."""
+    found: list[str] = []
+    for name in names:
+        key = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_") or "ecg"
+        # "V5+" must not pass for V5.
+        taken = {*found, *(_BY_KEY if name.lower() not in _BY_KEY else ())}
+        found.append(next(each for k in itertools.count(1) if (each := f"{key}_{k}" if k > 1 else key) not in taken))
+    return found
 
 
 def usual_name(name: str) -> str:

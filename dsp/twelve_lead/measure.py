@@ -1,16 +1,19 @@
 """Intervals, amplitudes and axes of a delineated median beat."""
 
+import functools
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.twelve_lead.leads import key
+from dsp.jit import kernel
+from dsp.twelve_lead.leads import keys
 from dsp.twelve_lead.median import between, sample
 from dsp.twelve_lead.waves import Waves
 
 FORMULAS = ("bazett", "fridericia", "framingham", "hodges")
+AMPLITUDES = ("r", "s", "st", "t")
 ST_AFTER_MS = 60
 _LEAST_R_MV = 0.05
 _LEAST_AXIS_MV = 0.01  # a wave whose mean is smaller points nowhere
@@ -32,28 +35,35 @@ def from_baseline(leads: Array, waves: Waves) -> Array:
     return leads - level[:, level.shape[1] // 2, None]
 
 
+@kernel
 def r_and_s(qrs_mv: Array) -> tuple[float, float]:
     """R is the largest rise and S the deepest fall after an R wave. A QS complex counts as S."""
-    top = int(qrs_mv.argmax())
-    r, fall = max(float(qrs_mv[top]), 0.0), max(-float(qrs_mv.min()), 0.0)
-    if fall > 4 * r:  # beside it, a late ripple or a raised J point is no R wave
-        return r, fall
-    first = min(int((qrs_mv > _LEAST_R_MV).argmax()), top) if r > _LEAST_R_MV else top
-    return r, max(-float(qrs_mv[first:].min()), 0.0)
+    r = s = fall = 0.0
+    for value in qrs_mv:
+        if value > r and r <= _LEAST_R_MV:
+            s = 0.0  # what fell before this was a Q wave
+        r, s, fall = max(r, value), max(s, -value), max(fall, -value)
+    return r, fall if fall > 4 * r else s  # beside a deep fall, a late ripple or a raised J point is no R wave
 
 
 def amplitudes(leads_mv: Mapping[str, Array], waves: Waves) -> dict[str, float | None]:
     """R and S as magnitudes; the ST level and the T wave with their signs."""
-    found: dict[str, float | None] = {}
-    qrs, st = between(waves.qrs_onset_ms, waves.qrs_end_ms), sample(waves.qrs_end_ms + ST_AFTER_MS)
-    for name, wave in leads_mv.items():
-        lead, (r, s), t = key(name), r_and_s(wave[qrs]), None
-        if waves.t_peak_ms is not None:
-            t_wave = wave[between(max(waves.t_peak_ms - 40, waves.qrs_end_ms + 20), waves.t_peak_ms + 40)]
-            t = round(float(t_wave[np.abs(t_wave).argmax()]), 3)
-        level = round(float(wave[st - 5 : st + 5].sum()) / 10, 3)
-        found |= {f"r_{lead}_mv": round(r, 3), f"s_{lead}_mv": round(s, 3), f"st_{lead}_mv": level, f"t_{lead}_mv": t}
-    return found
+    if not leads_mv:
+        return {}
+    rows, st = np.array(list(leads_mv.values())), sample(waves.qrs_end_ms + ST_AFTER_MS)
+    table = np.full((len(rows), len(AMPLITUDES)), np.nan)
+    table[:, :2] = [r_and_s(qrs) for qrs in rows[:, between(waves.qrs_onset_ms, waves.qrs_end_ms)]]
+    table[:, 2] = rows[:, st - 5 : st + 5].mean(axis=1)
+    if waves.t_peak_ms is not None:
+        t_waves = rows[:, between(max(waves.t_peak_ms - 40, waves.qrs_end_ms + 20), waves.t_peak_ms + 40)]
+        table[:, 3] = t_waves[np.arange(len(rows)), np.abs(t_waves).argmax(axis=1)]
+    values = [None if math.isnan(mv) else mv for mv in (table.round(3) + 0.0).ravel().tolist()]  # + 0.0 clears -0.0
+    return dict(zip(amplitude_names(tuple(leads_mv)), values, strict=True))
+
+
+@functools.lru_cache(256)
+def amplitude_names(leads: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(f"{wave}_{lead}_mv" for lead in keys(leads) for wave in AMPLITUDES)
 
 
 def axis_deg(leads_mv: Mapping[str, Array], onset_ms: float | None, end_ms: float | None) -> int | None:

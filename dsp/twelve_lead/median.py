@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Struct
 
 from dsp.blocks import Array
+from dsp.jit import vector_kernel
 from dsp.twelve_lead.align import align
 from dsp.twelve_lead.resample import median, stretches
 
@@ -20,8 +21,12 @@ TIMES_MS = START_MS + STEP_MS * np.arange(640)
 MIN_BEATS = 3
 MAX_BEATS = 32
 
-_AFTER_LAST_S, _BEFORE_NEXT_S = 0.1, 0.07  # a beat's own stretch keeps this far from the centres of its neighbours
-_KNOT_MS = (-140, -40)  # 100 ms hold whole periods of 50 and of 60 Hz
+_AFTER_LAST_S, BEFORE_NEXT_S = 0.1, 0.07  # a beat's own stretch keeps this far from the centres of its neighbours
+# A beat's level is its mean from 140 to 40 ms before the centre: 100 ms hold whole periods of 50 and of 60 Hz.
+_KNOT, _KNOT_REACH = round((-90 - START_MS) / STEP_MS), round(50 / STEP_MS)
+_CORE_FIRST, _CORE_LAST = round((-80 - START_MS) / STEP_MS), round((80 - START_MS) / STEP_MS)
+CORE = slice(_CORE_FIRST, _CORE_LAST + 1)  # holds the peaks of any QRS
+_FLAT = 1e-5
 _PREMATURE = 0.8
 _UNLABELLED_BPM = 110  # faster than this, beats that are not called normal may be a ventricular rhythm
 _CLEAR = 8  # noise alone spans about five of its standard deviations
@@ -54,26 +59,55 @@ def between(start_ms: float, end_ms: float) -> slice:
     return slice(sample(start_ms), sample(max(start_ms, end_ms)) + 1)
 
 
-@functools.cache
-def _mains(frequencies_hz: tuple[int, ...]) -> Array:
-    turns = 2j * np.pi * np.outer(frequencies_hz, TIMES_MS / 1000)
-    return np.linalg.qr(np.vstack([np.exp(turns).real, np.exp(turns).imag]).T)[0].astype(np.float32)
+@functools.lru_cache(64)
+def _mains(rate_hz: float) -> Array:
+    turns = 2 * np.pi * np.outer([hz for hz in (50, 60) if 2.2 * hz < rate_hz], TIMES_MS / 1000)
+    return np.ascontiguousarray(np.linalg.qr(np.vstack([np.cos(turns), np.sin(turns)]).T)[0].T, np.float32)
 
 
-def _level(beats: Array, centres_s: Array, rate_hz: float) -> None:
-    """Take wander and hum out of the beats (by lead, beat and sample), in place."""
-    knots = beats[:, :, sample(_KNOT_MS[0]) : sample(_KNOT_MS[1])].mean(axis=2)
-    tilts = np.diff(knots, axis=1) / np.maximum(1000 * np.diff(centres_s), 100).astype(np.float32)
-    usual = np.nan_to_num(median(tilts, 1)[0])[:, None]
-    tilts = np.hstack([usual, np.where(np.isnan(tilts), usual, tilts), usual])[:, :, None]
-    knot_ms = sum(_KNOT_MS) / 2
-    k, from_knot_ms = sample(knot_ms), (TIMES_MS - knot_ms).astype(np.float32)
-    beats -= knots[:, :, None]
-    beats[:, :, :k] -= tilts[:, :-1] * from_knot_ms[:k]
-    beats[:, :, k:] -= tilts[:, 1:] * from_knot_ms[k:]
-    if frequencies_hz := tuple(hz for hz in (50, 60) if 2.2 * hz < rate_hz):
-        sines, rows = _mains(frequencies_hz), beats.reshape(-1, len(TIMES_MS))
-        rows -= np.where(np.isnan(rows), 0, rows) @ sines @ sines.T
+@vector_kernel
+def _level(beats: Array, centres_ms: Array) -> None:
+    """Take wander out of the beats (by lead, beat and sample), in place. A flat beat becomes NaN: its lead was off."""
+    leads, n, count = beats.shape
+    knots, tilts = np.empty(n), np.empty(n + 1)
+    for lead in range(leads):
+        for beat in range(n):
+            total, moved = 0.0, 0.0
+            for k in range(_KNOT - _KNOT_REACH, _KNOT + _KNOT_REACH):
+                total += beats[lead, beat, k]
+            for k in range(_CORE_FIRST, _CORE_LAST):
+                moved += abs(beats[lead, beat, k + 1] - beats[lead, beat, k])
+            knots[beat] = total / (2 * _KNOT_REACH) if moved > _FLAT else np.nan
+        tilts[:] = np.nan
+        rise, run = 0.0, 1e-9
+        for beat in range(1, n):
+            change = knots[beat] - knots[beat - 1]
+            if not np.isnan(change):
+                samples = max(centres_ms[beat] - centres_ms[beat - 1], 100.0) / STEP_MS
+                tilts[beat], rise, run = change / samples, rise + change, run + samples
+        for beat in range(n):
+            before = rise / run if np.isnan(tilts[beat]) else tilts[beat]
+            after = rise / run if np.isnan(tilts[beat + 1]) else tilts[beat + 1]
+            for k in range(count):
+                beats[lead, beat, k] -= knots[beat] + (before if k < _KNOT else after) * (k - _KNOT)
+
+
+@vector_kernel
+def _trim(beats: Array, sines: Array, starts_ms: Array, ends_ms: Array) -> None:
+    """Take out each beat's share of the orthonormal sines, and blank what lies outside its own stretch."""
+    leads, n, count = beats.shape
+    for lead in range(leads):
+        for beat in range(n):
+            row = beats[lead, beat]
+            for sine in range(len(sines)):
+                size = np.float32(0.0)
+                for k in range(count):
+                    size += sines[sine, k] * (row[k] if row[k] == row[k] else np.float32(0.0))
+                for k in range(count):
+                    row[k] -= size * sines[sine, k]
+            for k in range(count):
+                if not starts_ms[beat] <= START_MS + STEP_MS * k <= ends_ms[beat]:
+                    row[k] = np.nan
 
 
 def _choose(alike: Array, labels: Array, rr_ms: Array) -> Array:
@@ -109,23 +143,21 @@ def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: 
 
     own_s = centres_s[chosen]
     beats = stretches(x, rate_hz, own_s + START_MS / 1000, RATE_HZ, len(TIMES_MS))
-    core = between(-80, 80)
-    beats[~(np.ptp(beats[:, :, core], axis=2) > 1e-5)] = np.nan  # a lead that was off for this beat
-    _level(beats, own_s, rate_hz)
+    _level(beats, 1000 * own_s)
     sure = alike | (labels != "Q")
     neighbours_s = np.concatenate([[-np.inf], centres_s[sure], [np.inf]])
     place = np.flatnonzero(chosen[sure]) + 1
     starts_ms = np.minimum(1000 * (neighbours_s[place - 1] + _AFTER_LAST_S - own_s), -100)
-    ends_ms = np.maximum(1000 * (neighbours_s[place + 1] - _BEFORE_NEXT_S - own_s), 120)
-    beats[:, (starts_ms[:, None] > TIMES_MS) | (ends_ms[:, None] < TIMES_MS)] = np.nan
+    ends_ms = np.maximum(1000 * (neighbours_s[place + 1] - BEFORE_NEXT_S - own_s), 120)
+    _trim(beats, _mains(rate_hz), starts_ms, ends_ms)
     waves, counts = median(beats, 1)
 
     used = counts[:, sample(0)]
     enough = counts >= np.maximum(0.45 * used, 2)[:, None]
-    whole = (used >= MIN_BEATS) & enough[:, core].all(axis=1)
-    scatter = beats[:, :, core] - waves[:, None, core]
+    whole = (used >= MIN_BEATS) & enough[:, CORE].all(axis=1)
+    scatter = beats[:, :, CORE] - waves[:, None, CORE]
     noise = 1.25 * median(scatter.std(axis=2), 1)[0] / np.sqrt(np.maximum(used, 1))
-    readable = whole & (np.ptp(waves[:, core], axis=1) > _CLEAR * noise)
+    readable = whole & (np.ptp(waves[:, CORE], axis=1) > _CLEAR * noise)
     if not readable.any():
         raise NoBeat("no lead is readable")
     holes = np.flatnonzero(~enough[readable].all(axis=0)) - sample(0)

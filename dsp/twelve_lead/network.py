@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.twelve_lead.median import TIMES_MS, between
+from dsp.twelve_lead.median import CORE, TIMES_MS
 
 TASK = "wave-boundaries"
 MARKS = ("p_onset", "p_peak", "p_end", "qrs_onset", "qrs_end", "t_onset", "t_peak", "t_end")
@@ -20,7 +20,7 @@ STEP_MS = float(STEPS_MS[1] - STEPS_MS[0])
 
 def scaled(waves: Array) -> Array:
     """Leads in units of their QRS height, so that neither gain nor calibration matters."""
-    return waves / (np.ptp(waves[:, between(-80, 80)], axis=1, keepdims=True) + 1e-12)
+    return waves / (np.ptp(waves[:, CORE], axis=1, keepdims=True) + 1e-12)
 
 
 def inputs(waves: Array, spans_ms: Array) -> Array:

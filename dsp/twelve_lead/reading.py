@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from dsp.blocks import Array, Channel
 from dsp.twelve_lead import leads, measure
-from dsp.twelve_lead.median import MedianBeat, between
+from dsp.twelve_lead.median import CORE, MedianBeat, between
 from dsp.twelve_lead.waves import Waves, delineate
 
 FEW_BEATS = 5
@@ -35,14 +35,15 @@ def _paced(shapes: Array, waves: Waves) -> bool:
     y = shapes[:, between(waves.qrs_onset_ms - 300, waves.qrs_onset_ms + 18)]
     rise, fall = y[:, 3:-3] - y[:, :-6], y[:, 3:-3] - y[:, 6:]
     spikes = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
-    tall = spikes > _SPIKE * np.ptp(shapes[:, between(-80, 80)], axis=1, keepdims=True)
+    heights = np.ptp(shapes[:, CORE], axis=1, keepdims=True)
+    tall = spikes > _SPIKE * np.maximum(heights, heights.mean())  # in a small lead, noise would do
     return bool(tall.sum(axis=0).max() >= len(shapes) / 4)
 
 
 def read(beat: MedianBeat, channels: Sequence[Channel], weights: Mapping[str, Array], formula: str) -> Reading:
     waves, t_doubt_ms = delineate(beat, weights)
     rows = measure.from_baseline(beat.waves.astype(float), waves)
-    heights = np.ptp(rows[:, between(-80, 80)], axis=1)
+    heights = np.ptp(rows[:, CORE], axis=1)
     shapes, measured_mv, noisy = {}, {}, []
     for k in np.flatnonzero(beat.readable).tolist():
         name = leads.usual_name(channels[k].name)

@@ -10,6 +10,7 @@ from dsp.jit import vector_kernel
 
 _PHASES = 64
 _LOBES = 4
+_LARGEST = 1e12  # beyond this a sample is junk, and its square would overflow
 _SLOPE_WIDTH_S = 0.008
 
 
@@ -27,7 +28,7 @@ def _cut(x: Array, firsts: Array, step: float, count: int, table: Array) -> Arra
                     total = 0.0
                     for tap in range(taps):
                         total += table[phase, tap] * x[lead, np.uint64(first + tap)]
-                out[lead, beat, k] = total
+                out[lead, beat, k] = total if abs(total) < _LARGEST else np.nan
     return out
 
 
@@ -64,21 +65,33 @@ def slopes(x: Array, rate_hz: float, starts_s: Array, to_hz: float, count: int) 
     return _cut(x, starts_s * rate_hz, rate_hz / to_hz, count, _gaussian_slope(rate_hz))
 
 
-def median(x: Array, axis: int) -> tuple[Array, Array]:
-    """The median without NaN, and how many values it rests on. It is many times faster than `np.nanmedian`."""
-    ordered = np.ascontiguousarray(np.moveaxis(x, axis, -1))
-    ordered = np.sort(ordered.reshape(-1, x.shape[axis]))
-    shape = x.shape[:axis] + x.shape[axis + 1 :]
-    middles, counts = _middles(ordered.astype(np.float32, copy=False))
-    return middles.reshape(shape), counts.reshape(shape)
-
-
 @vector_kernel
-def _middles(ordered: Array) -> tuple[Array, Array]:
-    middles, counts = np.empty(len(ordered), np.float32), np.empty(len(ordered), np.int64)
-    for row in range(len(ordered)):
-        n = ordered.shape[1]
-        while n and np.isnan(ordered[row, n - 1]):
-            n -= 1
-        middles[row], counts[row] = (ordered[row, max(n - 1, 0) // 2] + ordered[row, n // 2]) / 2, n
+def _medians(x: Array) -> tuple[Array, Array]:
+    """Along the middle axis. An insertion sort without branches sorts all columns at once."""
+    outer, n, inner = x.shape
+    middles, counts = np.empty((outer, inner), np.float32), np.zeros((outer, inner), np.int32)
+    ordered, carried = np.empty((n, inner), np.float32), np.empty(inner, np.float32)
+    for block in range(outer):
+        for row in range(n):
+            for k in range(inner):
+                value = x[block, row, k]
+                counts[block, k] += value == value
+                carried[k] = value if value == value else np.inf
+            for place in range(row):
+                for k in range(inner):
+                    a, b = ordered[place, k], carried[k]
+                    ordered[place, k], carried[k] = a if a < b else b, b if a < b else a
+            for k in range(inner):
+                ordered[row, k] = carried[k]
+        for k in range(inner):
+            count = counts[block, k]
+            middles[block, k] = (ordered[(count - 1) // 2, k] + ordered[count // 2, k]) / 2 if count else np.nan
     return middles, counts
+
+
+def median(x: Array, axis: int) -> tuple[Array, Array]:
+    """The median of a few dozen values without NaN, and how many it rests on. `np.nanmedian` is far slower."""
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    blocks = np.ascontiguousarray(x, np.float32).reshape(math.prod(before), x.shape[axis], math.prod(after))
+    middles, counts = _medians(blocks)
+    return middles.reshape(before + after), counts.reshape(before + after)

@@ -21,7 +21,6 @@ from dsp.twelve_lead.waves import Waves
 STALE_S = 8.0  # a median beat whose newest beat is older than this is history
 _DOUBT_MS, _GREAT_DOUBT_MS = 30.0, 45.0
 _FAST_BPM, _TOO_FAST_BPM = 120.0, 150.0
-_LARGEST = 1e9
 _NO_INTERVALS = dict.fromkeys(measure.intervals(Waves(None, None, None, 0, 0, 0, None, None, None), 1, "", {}))
 
 
@@ -36,7 +35,6 @@ class Window(Struct):
 
     def median_beat(self) -> MedianBeat:
         x = np.ascontiguousarray(self.samples.T)
-        x = np.where(np.abs(x) < _LARGEST, x, np.nan)
         times_s = np.array([t for t, _, _ in self.beats], float) - self.start_s
         labels, rr_ms = np.array([beat[1] for beat in self.beats]), np.array([beat[2] for beat in self.beats], float)
         beat = median_beat(x, self.rate_hz, times_s, labels, rr_ms)
@@ -96,11 +94,7 @@ class Reporter:
         self._uncalibrated = [leads.usual_name(channel.name) for channel in channels if channel.unit != "mV"]
         in_mv = {leads.usual_name(channel.name): np.zeros(1) for channel in channels if channel.unit == "mV"}
         self._offered = list(leads.complete(in_mv)[0])
-        self._no_amplitudes = {
-            f"{wave}_{leads.key(lead)}_mv": None
-            for lead in (*self._offered, *self._uncalibrated)
-            for wave in ("r", "s", "st", "t")
-        }
+        self._no_amplitudes = dict.fromkeys(measure.amplitude_names((*self._offered, *self._uncalibrated)))
 
     def report(self, window: Window, limit_ms: float, last: bool = False) -> Iterator[Finding]:
         at = window.end_s
@@ -148,7 +142,9 @@ class Reporter:
 
     def _hypertrophy(self, at: float, reading: Reading) -> Iterator[Finding]:
         if lacking := self._lacking(list(reading.leads_mv)):
-            index = _unavailable("lvh", at, lvh.assess(reading, self._patient, self._model, None)[0], lacking)
+            monitoring = len(self._channels) <= 2  # such leads are seldom where the criteria need them
+            values = lvh.NOTHING if monitoring else lvh.assess(reading, self._patient, self._model, None)[0]
+            index = _unavailable("lvh", at, values, lacking)
         else:
             inputs, doubts = lvh.model_inputs(reading, self._patient), lvh.doubts(reading, self._patient)
             values, details = lvh.assess(reading, self._patient, self._model, inputs)

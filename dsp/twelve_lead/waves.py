@@ -8,7 +8,7 @@ from msgspec import Struct
 from dsp.blocks import Array
 from dsp.jit import kernel
 from dsp.twelve_lead import network
-from dsp.twelve_lead.median import TIMES_MS, MedianBeat, NoBeat, between
+from dsp.twelve_lead.median import BEFORE_NEXT_S, CORE, TIMES_MS, MedianBeat, NoBeat, between
 from dsp.twelve_lead.network import STEP_MS, STEPS_MS
 
 # A wave begins early and ends late among the leads, but never with the first or the last of them.
@@ -16,7 +16,7 @@ _SHARES = np.array([0.3, 0.5, 0.7, 0.3, 0.7, 0.3, 0.5, 0.7])
 _AGREE_MS = np.array([25.0, 25.0, 25.0, 20.0, 20.0, 50.0, 40.0, 40.0])
 _FIRST_MS = float(STEPS_MS[0])
 _IRREGULAR = 0.08
-_FLAT_T = 0.03  # of the QRS height
+_FLAT_T = 0.015  # of the QRS height, beyond what noise spans
 
 
 class Waves(Struct):
@@ -72,7 +72,7 @@ def _pool(chances: Array, trust: Array) -> Array:
         for k in range(leads):
             if abs(places[k] - places[nearest]) <= _AGREE_MS[mark]:
                 shares[k] = weights[k]
-        kept = np.flatnonzero(shares)
+        kept = np.flatnonzero(shares if leads > 2 else weights)  # of two leads, neither is the outlier
         pooled[mark, 0] = _quantile(places[kept[0] : kept[-1] + 1], weights[kept[0] : kept[-1] + 1], _SHARES[mark])
         # Leads that are sure of themselves but disagree leave doubt too.
         own = (trust * there).sum() / weights.sum()
@@ -85,7 +85,7 @@ def delineate(beat: MedianBeat, weights: Mapping[str, Array]) -> tuple[Waves, fl
     """The boundaries, and the doubt about the end of the T wave in ms."""
     leads = network.scaled(beat.waves[beat.readable])
     chances = network.forward(weights, network.inputs(leads, np.array([beat.span_ms])))
-    noise = beat.noise[beat.readable] / np.ptp(beat.waves[beat.readable][:, between(-80, 80)], axis=1)
+    noise = beat.noise[beat.readable] / np.ptp(beat.waves[beat.readable][:, CORE], axis=1)
     trust = 1 / (1 + (noise.astype(float) / 0.03) ** 2)
     pooled = _pool(np.ascontiguousarray(chances.transpose(2, 1, 0), float), trust)
     places, doubts, there = pooled.T.tolist()
@@ -101,8 +101,10 @@ def delineate(beat: MedianBeat, weights: Mapping[str, Array]) -> tuple[Waves, fl
     if sure and p_onset < p_peak < min(p_end, onset):
         p = p_onset, p_peak, min(p_end, onset)
     t: tuple[float | None, ...] = (None,) * 3
-    height = np.ptp(leads[:, between(end + 40, t_end + 20)], axis=1).max()
-    if there[-1] >= 0.5 and height > _FLAT_T and end + 60 < t_end < beat.span_ms[1]:
+    height = (np.ptp(leads[:, between(end + 40, t_end + 20)], axis=1) - 5 * noise).max()
+    next_ms = beat.span_ms[1] + 1000 * BEFORE_NEXT_S if beat.span_ms[1] < TIMES_MS[-1] else beat.rr_ms
+    next_p_wave = p[0] is not None and t_onset > next_ms + p[0] - 40  # what is left to find if T is flat
+    if there[-1] >= 0.5 and height > _FLAT_T and not next_p_wave and end + 60 < t_end < beat.span_ms[1]:
         t_peak = min(max(t_peak, end + 20), t_end - 20)
         t = min(max(t_onset, end), t_peak - 20), t_peak, t_end
     return Waves(p[0], p[1], p[2], onset, peak, end, t[0], t[1], t[2]), doubts[-1]

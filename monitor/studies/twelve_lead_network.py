@@ -9,7 +9,7 @@ from dsp.twelve_lead.median import TIMES_MS
 from dsp.twelve_lead.network import DILATIONS, INPUTS, MARKS, STEPS_MS
 
 WIDTH = 24
-STEPS = 2400
+STEPS = 3000
 BATCH = 24
 _BLUR_MS = np.array([7, 7, 7, 5, 5, 12, 7, 9])  # of each mark's target
 _P_ONSET, _, _P_END, _QRS_ONSET, _QRS_END, _T_ONSET, _T_PEAK, _T_END = range(len(MARKS))
@@ -31,7 +31,7 @@ def _retimed(example: Example, random: np.random.Generator) -> Example:
     t_onset, t_end = marks[[_T_ONSET, _T_END]]
     old = np.array([p_onset - 50, p_onset, p_end, onset, end, t_onset, t_end, t_end + 70])
     old = np.maximum.accumulate(old) + 0.01 * np.arange(len(old))
-    pace = np.exp(random.uniform(-0.5, 0.5))
+    pace = np.exp(random.uniform(-0.5, 0.6))
     factors = np.exp(random.normal(0, [0, 0.12, 0.5, 0.15, 0.35, 0.12, 0])) * pace ** np.array(
         [0, 0.2, 0.5, 0, 1.4, 0.8, 0]
     )
@@ -39,9 +39,11 @@ def _retimed(example: Example, random: np.random.Generator) -> Example:
     new -= np.interp(0, old, new)
     ends = np.interp(old[[0, 3, -1]], TIMES_MS, example.wave)
     p_size = np.exp(random.normal(0, 0.35)) * random.choice([1, -1, 0], p=[0.8, 0.08, 0.12])
-    t_size = np.exp(random.normal(0, 0.45)) * random.choice([1, -1], p=[0.85, 0.15])
+    t_size = np.exp(random.normal(0, 0.45)) * random.choice([1, -1, 0.25, 0], p=[0.74, 0.14, 0.07, 0.05])
     if not p_size:
         marks[:_QRS_ONSET] = np.nan
+    if not t_size:
+        marks[_T_ONSET:] = np.nan
     wave = example.wave - np.interp(TIMES_MS, old[[0, 3, -1]], ends)
     wave *= np.interp(TIMES_MS, old, [p_size, p_size, p_size, 1, 1, t_size, t_size, t_size], 0, 0)
     rr_ms = max(new[-2] - new[1] + random.uniform(-50, 450) * pace**2, new[-2] - new[3] + 70, 330)
@@ -50,9 +52,24 @@ def _retimed(example: Example, random: np.random.Generator) -> Example:
     return Example(wave, span_ms, np.interp(marks, old, new))
 
 
+def _repolarised(example: Example, random: np.random.Generator) -> Example:
+    """With a shifted ST segment that has faded by the end of the T wave, or with a U wave after that."""
+    end, t_peak, t_end = example.marks_ms[[_QRS_END, _T_PEAK, _T_END]]
+    t_size = np.interp(t_peak, TIMES_MS, example.wave) - np.interp(t_end, TIMES_MS, example.wave)
+    if random.random() < 0.6:
+        corners = np.maximum.accumulate([end - 25, end, (end + t_peak) / 2 + random.uniform(-30, 30), t_peak + 10])
+        bump = np.interp(TIMES_MS, corners, np.array([0, random.uniform(0.4, 1), 1, 0]) * random.normal(0, 0.1))
+    else:
+        bump = np.exp(-0.5 * ((TIMES_MS - t_end - random.uniform(70, 130)) / random.uniform(28, 45)) ** 2)
+        bump *= t_size * random.uniform(-0.15, 0.35)
+    window = np.hanning(15)
+    return Example(example.wave + np.convolve(bump, window / window.sum(), "same"), example.span_ms, example.marks_ms)
+
+
 def _varied(example: Example, random: np.random.Generator) -> Example:
-    if random.random() < 0.55 and np.isfinite(example.marks_ms[_QRS_ONSET:]).all():
-        example = _retimed(example, random)
+    for change, share in ((_retimed, 0.55), (_repolarised, 0.4)):
+        if random.random() < share and np.isfinite(example.marks_ms[_QRS_ONSET:]).all():
+            example = change(example, random)
     stretch, shift_ms = np.exp(random.normal(0, 0.06)), random.normal(0, 9)
     wave = np.interp((TIMES_MS - shift_ms) / stretch, TIMES_MS, example.wave)
     if random.random() < 0.3:  # a slow rate or a monitor's filter
