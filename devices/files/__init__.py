@@ -21,6 +21,12 @@ FORMATS: dict[str, tuple[str, tuple[str, ...]]] = {
     "table": ("devices.files.table", (".csv", ".tsv", ".txt", ".tab", ".rr", ".rri", ".ibi")),
     "fhrma": ("devices.files.fhrma", (".fhr", ".fhrm")),
     "fhrma-twins": ("devices.files.fhrma", ()),
+    "series50": ("devices.files.rawlog", ()),
+    "cyton": ("devices.files.rawlog", ()),
+    "bitalino": ("devices.files.rawlog", ()),
+    "olimex-p2": ("devices.files.rawlog", ()),
+    "berrymed": ("devices.files.rawlog", ()),
+    "lines": ("devices.files.rawlog", ()),
 }
 _MAGIC = (
     (0, b"SQLite format 3\0", "bedside"),

@@ -1,0 +1,206 @@
+"""Subscribes to a topic, and makes a feed for each sender on it."""
+
+import asyncio
+import logging
+import re
+import time
+from collections import Counter
+from collections.abc import AsyncIterator
+from typing import Annotated
+from urllib.parse import unquote
+
+import aiomqtt
+import numpy as np
+from msgspec import Meta, Struct
+
+from devices.broker import Broker
+from devices.mqtt.message import MAX_BYTES, MAX_CHANNELS, Message, Shape, decode, layout
+from devices.mqtt.order import Order, Ordered
+from devices.protocols.base import Leads, Rate, Run, channel_names
+from devices.query import read_settings, split_query, with_options
+from devices.source import Feed, Hub, Options
+from devices.timed import TimedFeed
+from devices.timeline import Timeline
+from dsp.blocks import Batch, Kind
+from dsp.errors import InputError
+
+RECONNECT_S = 1.0
+_KEEPALIVE_S = 10
+_QUEUED_MESSAGES = 4096
+_BACKLOG_VALUES = 2**20  # of a bed that is not being read
+_MAX_WARNINGS = 20
+_STALLED_S = 1.0
+_NOT_ADMITTED = (4, 5, 134, 135)  # wrong credentials or no right to connect, in MQTT 3 and 5
+
+_log = logging.getLogger(__name__)
+
+
+class Access(Struct, kw_only=True, frozen=True):
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+
+class _Settings(Access, kw_only=True, frozen=True):
+    max_beds: Annotated[int, Meta(ge=1, le=1000)] = 64
+    channels: str | None = None
+    rate: Rate | None = None
+    unit: str | None = None
+
+
+def broker_and_topic(url: str, access: Access) -> tuple[Broker, str]:
+    """Read `mqtt://HOST:PORT/TOPIC`, in which `#` is a wildcard."""
+    scheme, slashes, rest = url.partition("://")
+    address, _, topic = rest.partition("/")
+    broker = Broker(url=scheme + slashes + address, **{key: getattr(access, key) for key in Access.__struct_fields__})
+    broker.check()
+    topic = unquote(topic)
+    try:
+        aiomqtt.Wildcard(topic)
+        if "\0" in topic or topic.startswith("$share/"):
+            raise ValueError
+    except ValueError:
+        raise InputError("name a topic, as in mqtt://HOST:PORT/ward/bed1 or mqtt://HOST:PORT/ward/+") from None
+    return broker, topic
+
+
+def _words(shape: Shape) -> str:
+    return f"{','.join(shape.names)} at {shape.rate_hz:g} Hz"
+
+
+class Sender(TimedFeed):
+    def __init__(self, name: str, shape: Shape, hub: "MqttHub") -> None:
+        self._shape, self._layout, self._hub = shape, layout(shape), hub
+        super().__init__(name, Timeline(self._layout.channels, Counter()))
+        self.notes = list(self._layout.notes)
+        self._order, self._leads = Order(self.counters), Leads(self.channels)
+        self._rates = [k for k, channel in enumerate(self.channels) if channel.kind in (Kind.FHR, Kind.MHR)]
+        self._problem: str | None = None
+        self._collected_s = 0.0
+
+    def stream(self) -> AsyncIterator[Batch]:
+        return self._batches()
+
+    def refuse(self, counter: str, problem: str) -> None:
+        self.counters[counter] += 1
+        self._problem = problem
+
+    def receive(self, message: Message) -> None:
+        if message.shape != self._shape and layout(message.shape).channels != self.channels:
+            self.refuse(
+                "messages_mismatched", f"the sender changed from {_words(self._shape)} to {_words(message.shape)}"
+            )
+        elif self._timeline.backlog * len(self.channels) > _BACKLOG_VALUES:
+            self.counters["messages_shed"] += 1
+        else:
+            self._lay(self._order.add(message, self._wall_s()))
+
+    def _lay(self, messages: list[Ordered]) -> None:
+        for ordered in messages:
+            message, chosen = ordered.message, layout(ordered.message.shape)
+            samples = message.samples[:, chosen.columns] * chosen.factors
+            for k in self._rates:
+                samples[samples[:, k] <= 0, k] = np.nan
+            off = np.tile(message.lead_off, (len(samples), 1))[:, chosen.columns] if any(message.lead_off) else None
+            clock = self._timeline.clock
+            clock.frame_s = max(len(samples) / message.shape.rate_hz, 0.9 * clock.frame_s)
+            self._timeline.add(self._leads.mark(Run(samples, ordered.skipped), off), ordered.wall_s)
+            self._problem = None
+        if messages:
+            self._timeline.settle(messages[-1].wall_s)
+
+    def _collect(self) -> None:
+        now_s, before_s = self._wall_s(), self._collected_s
+        self._collected_s = now_s
+        for name, count in self._hub.counters.items():
+            self.counters[name] = count
+        if now_s - before_s < _STALLED_S:  # after a stall, messages are still waiting in the socket
+            self._lay(self._order.due(now_s))
+            if not self._order.waiting:
+                self._timeline.advance(now_s, self._hub.problem or self._problem or "the sender is silent")
+
+
+class MqttHub(Hub):
+    name: str | None = None
+
+    def __init__(self, spec: str, options: Options) -> None:
+        url, given = split_query(spec)
+        self._settings = settings = read_settings(with_options(given, options), _Settings, "an MQTT source")
+        self._broker, self._topic = broker_and_topic(url, settings)
+        self._levels = self._topic.split("/")
+        self._wild = "+" in self._levels or "#" in self._levels
+        self.counters: Counter[str] = Counter()  # about messages that belong to no bed
+        self.problem: str | None = None
+        self._senders: dict[str, Sender] = {}
+        self._warned: set[str] = set()
+        self._expected: Shape | None = None
+        if settings.channels is not None:
+            if self._wild or settings.rate is None:
+                raise InputError("channels is for a topic without wildcards, and needs the rate too")
+            self._expected = Shape(tuple(channel_names(settings.channels, MAX_CHANNELS)), settings.rate, settings.unit)
+            layout(self._expected)
+
+    async def feeds(self) -> AsyncIterator[Feed]:
+        if self._expected:
+            yield self._admit(self._topic, self._expected)
+        host, port = self._broker.address
+        connected = False
+        while True:
+            began_s = time.monotonic()
+            try:
+                options = {"keepalive": _KEEPALIVE_S, "max_queued_incoming_messages": _QUEUED_MESSAGES}
+                async with self._broker.client(**options) as client:
+                    granted = await client.subscribe(self._topic, qos=1)
+                    if any(getattr(code, "value", code) >= 128 for code in granted):
+                        raise aiomqtt.MqttError("it refuses the subscription")
+                    self.problem, connected = None, True
+                    async for message in client.messages:
+                        if sender := self._take(message.topic.value, message.payload, message.retain):
+                            yield sender
+            except aiomqtt.MqttError as error:
+                code = getattr(error, "rc", None)
+                problem = f"no link to the broker at {host}:{port}: {error}"
+                if not connected and getattr(code, "value", code) in _NOT_ADMITTED:
+                    raise InputError(f"{problem}; check the user name and password") from None
+                if self.problem is None:
+                    _log.warning("%s; trying again", problem)
+                    self.problem = problem
+            await asyncio.sleep(max(0.1, began_s + RECONNECT_S - time.monotonic()))
+
+    def _take(self, topic: str, payload: bytes, retained: bool) -> Sender | None:
+        """Returns the sender if it is new."""
+        sender = self._senders.get(topic)
+        if retained:  # the broker's copy of an old message
+            (sender or self).counters["messages_retained" if sender else "messages_without_bed"] += 1
+            return None
+        if sender is None and len(self._senders) >= self._settings.max_beds:
+            self._refuse(topic, f"there are {len(self._senders)} beds already; ?max_beds raises the limit")
+            return None
+        try:
+            message = decode(payload)
+        except ValueError as error:
+            problem = f"a message is refused: {str(error)[:200]}"
+            if sender is None:
+                self._refuse(topic, problem)
+            else:
+                sender.refuse("messages_oversized" if len(payload) > MAX_BYTES else "messages_malformed", problem)
+            return None
+        new = None if sender else self._admit(topic, message.shape)
+        self._senders[topic].receive(message)
+        return new
+
+    def _admit(self, topic: str, shape: Shape) -> Sender:
+        levels = topic.split("/")
+        own = [level for k, level in enumerate(levels) if self._levels[min(k, len(self._levels) - 1)] in ("+", "#")]
+        parts = [self.name, *own] if self._wild else [self.name or levels[-1]]
+        name = re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", "-".join(filter(None, parts))).strip()
+        self._senders[topic] = Sender(name or "mqtt", shape, self)
+        return self._senders[topic]
+
+    def _refuse(self, topic: str, problem: str) -> None:
+        self.counters["messages_without_bed"] += 1
+        if topic not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(topic)
+            _log.warning("no bed for the topic %r: %s", topic[:200], problem)
