@@ -1,7 +1,9 @@
 """Finding the table in a text file: its separator, its header and its rows."""
 
+import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
@@ -16,10 +18,12 @@ from dsp.errors import InputError
 
 TO_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 MAX_TITLE_ROWS = 200
+_SAMPLE_ROWS = 2000
 
 Role = Literal["time", "count", "beat", "rr", "signal", "other"]
 
 _SEPARATORS = ("\t", ";", "|", ",", None, " ")
+_SHEET_ERROR = re.compile(r'"?#(N/?A|[A-Z/0]+[!?])')
 _SPELLINGS = {
     "s": "sec|secs|seconds?|sn|sek",
     "ms": "msecs?|millis|milliseconds?",
@@ -62,6 +66,7 @@ def _role(name: str, unit: str | None) -> Role:
 
 def column(cell: str) -> Column:
     """A heading such as `ECG (mV)`, `rr_ms` or `seconds`."""
+    cell = unicodedata.normalize("NFKC", cell)
     name, unit = cell, None
     if found := re.fullmatch(r"(.*?)\s*[(\[](?:in )?([^()\[\]]*)[)\]]", cell[:200]):
         if _unit(found[2]) or not identify(found[2])[0]:
@@ -109,11 +114,13 @@ class Grid(Struct):
         """With a clock, the first wanted column holds times of day, whose dates may have a column of their own."""
         marks = [cells.thousands_mark(self.texts(k)) for k in wanted]
         footer: InputError | None = None
+        empty = True
         for first, lines in text.blocks(self.path):
             skip = max(self.first_line - first, 0)
             first, lines = first + skip, lines[skip:]
             found = None if clock or footer or any(marks) else self._plain(lines, wanted)
             if found is not None:
+                empty = False
                 yield Rows(found, np.arange(first, first + len(found)))
                 continue
             numbers, table = self._split(first, lines)
@@ -124,13 +131,14 @@ class Grid(Struct):
                 try:
                     parsed = self._parse(line, row, wanted, marks, clock, date_column)
                 except InputError as error:
-                    if any(cells.is_number(row[k]) for k in wanted):
+                    if empty or any(row[k] and not row[k][0].isalpha() for k in wanted):
                         raise footer or error from None
                     footer = footer or error  # words alone may close a table, but not interrupt it
                     continue
                 if footer and not all(map(math.isnan, parsed)):
                     raise footer
                 if not footer:
+                    empty = False
                     values.append(parsed)
                     kept.append(line)
             if values:
@@ -195,7 +203,17 @@ def _is_blank(line: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "//", "----", "====")) and not line.upper().startswith("#N")
+    return line.lstrip(' "').startswith(("#", "%", "//", "----", "====")) and not _SHEET_ERROR.match(line)
+
+
+def _filled(lines: list[str]) -> Iterator[str]:
+    return (line for line in lines if not _is_blank(line) and not _is_comment(line))
+
+
+def _sampled(grid: Grid, lines: list[str]) -> Grid:
+    rows = itertools.islice(_filled(lines[grid.first_line - 1 :]), _SAMPLE_ROWS)
+    grid.sample = [row for line in rows if (row := cells.split(line, grid.separator)) != grid.header]
+    return grid
 
 
 def _is_value(cell: str) -> bool:
@@ -219,7 +237,7 @@ def _with_units(columns: list[Column], row: list[str]) -> list[Column] | None:
     return result
 
 
-def _under(path: Path, lines: list[str], k: int, separator: str | None) -> tuple[int, Grid] | None:
+def _under(path: Path, lines: list[str], k: int, separator: str | None, strict: bool) -> tuple[int, Grid] | None:
     """The table whose header is line `k`, if it is one, and how many of its columns are known."""
     header = cells.split(re.sub(r"^\s*[#%]+ ?(?![,;\t])", "", lines[k]), separator)
     if (separator and len(header) < 2) or any(map(_is_value, header)) or not any(header):
@@ -232,12 +250,14 @@ def _under(path: Path, lines: list[str], k: int, separator: str | None) -> tuple
         columns, j = units, next(below, None)
     if j is None:
         return None
-    sample = [cells.split(lines[i], separator) for i in [j, *(i for i, _ in zip(below, range(2000), strict=False))]]
+    sample = [cells.split(lines[i], separator) for i in [j, *itertools.islice(below, 4)]]
     known = [i for i, c in enumerate(columns) if c.role != "other"]
     first = sample[0]
-    if separator and not any(len(row) > 1 for row in sample[:5]):
+    if separator and not any(len(row) > 1 for row in sample):
         return None
-    if not all(_is_value(first[i]) or cells.is_missing(first[i]) for i in known if i < len(first)):
+    if strict and not all(_is_value(first[i]) or cells.is_missing(first[i]) for i in known if i < len(first)):
+        return None
+    if not strict and (_is_comment(lines[k]) or (len(known) < 2 and not any(columns[i].unit for i in known))):
         return None
     if not known and not all(_is_value(cell) or cells.is_missing(cell) for cell in first):
         return None
@@ -246,15 +266,15 @@ def _under(path: Path, lines: list[str], k: int, separator: str | None) -> tuple
     return len(known), Grid(path, separator, columns, j + 1, lines[:k], sample, header)
 
 
-def headless(path: Path, lines: list[str], k: int) -> Grid | None:
+def _headless(path: Path, lines: list[str], k: int) -> Grid | None:
     """The table of bare values that begins at line `k`, if one does."""
-    sample = [line for line in lines[k : k + 2000] if not _is_blank(line) and not _is_comment(line)]
+    sample = list(itertools.islice(_filled(lines[k:]), 5))
     for separator in ("\t", ";", "|", None, ",", " "):
         rows = [cells.split(line, separator) for line in sample]
         if not rows or (separator and separator not in sample[0].strip(" ")):
             continue
-        if all(_is_value(cell) or cells.is_missing(cell) for row in rows[:5] for cell in row):
-            width = max(len(_trimmed(row)) for row in rows[:5])
+        if all(_is_value(cell) or cells.is_missing(cell) for row in rows for cell in row):
+            width = max(len(_trimmed(row)) for row in rows)
             return Grid(
                 path,
                 separator,
@@ -269,20 +289,20 @@ def headless(path: Path, lines: list[str], k: int) -> Grid | None:
 def find_grid(path: Path) -> Grid:
     """The first header with a known signal over numbers; failing that, the first numbers, with what heads them."""
     lines = text.first_lines(path)
-    filled = [k for k, line in enumerate(lines) if not _is_blank(line)][:MAX_TITLE_ROWS]
+    filled = list(itertools.islice((k for k, line in enumerate(lines) if not _is_blank(line)), MAX_TITLE_ROWS))
     if not filled:
         raise InputError("the file is empty")
     other: Grid | None = None
-    for k in filled:
-        found = [each for separator in _SEPARATORS if (each := _under(path, lines, k, separator))]
-        if found:
+    # The second round takes a clear header over a bad first row, so that the error can name that row.
+    for strict, k in itertools.product((True, False), filled):
+        if found := [each for separator in _SEPARATORS if (each := _under(path, lines, k, separator, strict))]:
             grid = max(found, key=lambda each: each[0])[1]
             if grid.has_signal or any(c.role in ("beat", "rr") for c in grid.columns):
-                return grid
-            other = other or (None if _is_comment(lines[k]) else grid)
-    bare = next((grid for k in filled if not _is_comment(lines[k]) and (grid := headless(path, lines, k))), None)
+                return _sampled(grid, lines)
+            other = other or (grid if strict and not _is_comment(lines[k]) else None)
+    bare = next((grid for k in filled if not _is_comment(lines[k]) and (grid := _headless(path, lines, k))), None)
     if found_grid := other or bare:
-        return found_grid
+        return _sampled(found_grid, lines)
     if len(filled) <= 2 and any(column(c).role != "other" for c in re.split(r"[,;\t|]", lines[filled[0]])):
         raise InputError("it has a header, but no rows of numbers")
     raise InputError(

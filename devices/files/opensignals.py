@@ -70,7 +70,8 @@ def open_recording(path: Path, options: Options) -> Recording:
     if not wanted:
         raise InputError(f"it holds no ECG sensor (channels: {', '.join(others[:20]) or 'none'})")
     first_line = next((number for number, line in enumerate(lines, 1) if not line.startswith("#")), 1)
-    grid = Grid(path, "\t", columns, first_line, [], [["0.5"] * len(columns)])
+    separator = next((mark for mark in "\t;," if mark in lines[first_line - 1]), " ")
+    grid = Grid(path, separator, columns, first_line, [], [["0.5"] * len(columns)])
     # A BITalino numbers its frames from 0 to 15, the others without end; a skipped number is a lost frame.
     cycle = 16 if devices[0].device.lower().startswith("bitalino") else 2**16
     numbered = columns[0].name == "nSeq"

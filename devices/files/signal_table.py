@@ -176,7 +176,7 @@ def _time_scale(time: TimeColumn, first: Array, kind: Kind, rate_hz: float | Non
         if rate_hz is None:
             usual = " (fetal monitors give 4; give 1 if they are true seconds)" if kind is Kind.FHR else ""
             raise InputError(
-                f"its column {time.name!r} counts the rows one by one, so it may hold sample numbers; give --rate{usual}"
+                f"its column {time.name!r} counts the rows, so it may hold sample numbers; give --rate{usual}"
             )
         return 1 / rate_hz
     scales = [1.0] if time.is_clock else [TO_S[time.unit]] if time.unit in TO_S else [1.0, 1e-3, 1e-6, 1e-9]
