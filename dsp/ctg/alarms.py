@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from dsp.ctg.intake import LOSS_WINDOW_S
 from dsp.ctg.ledger import Stretch
@@ -11,6 +12,19 @@ Limits = Mapping[str, Mapping[str, float]]
 
 _BACK_S = 10  # a rate is back once it has been within its limit for so long
 _FORGOTTEN_S = 120  # without signal for so long, the technical alarm takes over
+
+
+def _escalation(flag: Flag, words: str, onset_s: float, now_s: float, evidence: dict[str, Any]) -> Condition:
+    return Condition(
+        code=flag.code,
+        at=now_s,
+        present=True,
+        t=onset_s,
+        channel=flag.channel,
+        evidence=evidence,
+        message=f"{words} ({flag.channel})" if flag.channel else words,
+        priority="high",
+    )
 
 
 class RateAlarm:
@@ -93,20 +107,39 @@ class DecelerationAlarm:
         evidence = {"seconds": latest.duration_s, "depth_bpm": latest.values["depth_bpm"]}
         if latest.duration_s >= limits["escalate_seconds"] and not self._escalated:
             self._escalated = self._flag.present = True
-            channel, code = self._flag.channel, self._flag.code
-            words = f"Deceleration of over {limits['escalate_seconds'] / 60:g} min{f' ({channel})' if channel else ''}"
-            return (
-                Condition(
-                    code=code,
-                    at=now_s,
-                    present=True,
-                    t=latest.start_s,
-                    channel=channel,
-                    evidence=evidence | {"limit_seconds": limits["escalate_seconds"]},
-                    message=words,
-                    priority="high",
-                ),
-            )
+            evidence["limit_seconds"] = limits["escalate_seconds"]
+            words = f"Deceleration of over {limits['escalate_seconds'] / 60:g} min"
+            return (_escalation(self._flag, words, latest.start_s, now_s, evidence),)
         if latest.duration_s >= limits["seconds"]:
             return self._flag.set(True, now_s, latest.start_s, **evidence, limit_seconds=limits["seconds"])
         return ()
+
+
+class CoincidenceAlarm:
+    """The channel follows the mother, or the same heart as another fetal channel."""
+
+    def __init__(self, limits: Limits, channel: str | None) -> None:
+        self._limits, self._flag = limits, Flag("fhr_coincidence", channel)
+        self._onset_s, self._escalated = 0.0, False
+
+    def review(self, maternal_s: int, twin: str | None, heard_bpm: float, now_s: float) -> tuple[Condition, ...]:
+        """`maternal_s` counts the last minute's seconds that are the mother's."""
+        limits, flag = self._limits["fhr_coincidence"], self._flag
+        if not flag.present:
+            self._onset_s, self._escalated = now_s - (60 if twin else maternal_s), False
+        if maternal_s >= (1 if flag.present else limits["seconds"]):
+            evidence = {"other": "mother", "seconds": now_s - self._onset_s, "bpm": round(heard_bpm, 1)}
+            # By now it is either a bradycardia at the mother's rate, or a fetus that nobody has heard for minutes.
+            overdue = now_s - self._onset_s >= limits["escalate_seconds"] and heard_bpm < self._limits["fhr_low"]["bpm"]
+            if overdue and not self._escalated:
+                self._escalated = True
+                return (_escalation(flag, "Mother's rate or fetal bradycardia", self._onset_s, now_s, evidence),)
+            return flag.set(True, now_s, self._onset_s, **evidence)
+        conditions = flag.set(twin is not None, now_s, self._onset_s, other=twin)
+        for condition in conditions if twin else ():
+            condition.message = f"{twin} and {flag.channel} may show the same heart"
+        return conditions
+
+    @property
+    def present(self) -> bool:
+        return self._flag.present

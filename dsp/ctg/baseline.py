@@ -19,16 +19,11 @@ _NODE_S = 60
 _BIN_BPM = 0.5
 _BINS = 500
 
-_STEEP_SPAN_S = 15
-_STEEP_BPM = 15.0
-_AWAY_BPM = 15.0
-_TRUST_BELOW = 0.1
-_TRUST_ABOVE = 0.5
-_TRUST_LOW = 0.02
+_STEEP_SPAN_S, _STEEP_BPM = 15, 10.0  # a second weighs half if the rate spans so much on either side of it
+_BELOW_BPM, _ABOVE_BPM, _TRUST_AWAY = 25.0, 15.0, 0.2
+_LOW_BPM, _TRUST_LOW = 110.0, 0.02  # a bradycardia is the last thing to take for a baseline
 _SHIFT_BPM = 10.0
-_NEAR_S = 400
-_NEAR_BPM = 12.0
-_QUANTILE = 0.5
+_NEAR_S, _NEAR_BPM, _WIDE_WEIGHT_S = 300, 16.0, 3.0
 
 
 @kernel
@@ -42,8 +37,8 @@ def _weigh(slow: Array, n: int) -> None:
     for i in range(n - 90, n):
         if np.isnan(slow[TRUST, i]) and not np.isnan(smooth[i]):
             away = smooth[i] - slow[BASELINE, i]
-            trust = _TRUST_BELOW if away < -_AWAY_BPM else _TRUST_ABOVE if away > _AWAY_BPM else 1.0
-            slow[TRUST, i] = _TRUST_LOW if smooth[i] < 110 and not away >= -_AWAY_BPM else trust
+            trust = _TRUST_AWAY if away < -_BELOW_BPM or away > _ABOVE_BPM else 1.0
+            slow[TRUST, i] = _TRUST_LOW if smooth[i] < _LOW_BPM and not away >= -15 else trust
 
 
 @kernel
@@ -58,12 +53,12 @@ def _median(slow: Array, n: int, centre: int, reach_s: int, near_bpm: float) -> 
             weights[min(int(slow[SMOOTH, i] / _BIN_BPM + 0.5), _BINS - 1)] += weight
             total += weight
     if not np.isnan(near_bpm):  # where little is near, the wide estimate stands
-        weights[min(int(near_bpm / _BIN_BPM + 0.5), _BINS - 1)] += 5.0
-        total += 5.0
+        weights[min(int(near_bpm / _BIN_BPM + 0.5), _BINS - 1)] += _WIDE_WEIGHT_S
+        total += _WIDE_WEIGHT_S
     below = 0.0
     for k in range(_BINS):
         below += weights[k]
-        if below > _QUANTILE * total:
+        if below > total / 2:
             return k * _BIN_BPM
     return np.nan
 

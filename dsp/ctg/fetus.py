@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.blocks import Array
 from dsp.ctg import baseline, cleaning, marks, shapes
-from dsp.ctg.alarms import DecelerationAlarm, Limits, LossAlarm, RateAlarm
+from dsp.ctg.alarms import CoincidenceAlarm, DecelerationAlarm, Limits, LossAlarm, RateAlarm
 from dsp.ctg.contractions import Contractions
 from dsp.ctg.excursions import Excursion, find_excursions
 from dsp.ctg.facts import Reader
@@ -28,7 +28,7 @@ _TWINS_AGREE_BPM = 1.5
 
 
 class History(Tap):
-    """A copy of the last hour of one fetus, each minute and at the end. Arrays end at `at` and are NaN where unknown."""
+    """A copy of one fetus's last hour, each minute and at the end. Arrays end at `at`; NaN is unknown."""
 
     channel: str | None
     watched_s: float
@@ -55,13 +55,14 @@ class Fetus:
         self._maternal = Ledger("fhr_coincidence", channel, cleaning.REVISED_S + 2 * _REVIEW_S, start_s)
         self._low, self._high = RateAlarm("fhr_low", -1, limits, channel), RateAlarm("fhr_high", 1, limits, channel)
         self._loss, self._prolonged = LossAlarm(limits, channel, start_s), DecelerationAlarm(limits, channel)
-        self._coincidence, self._pathological = Flag("fhr_coincidence", channel), Flag("ctg_pathological", channel)
-        self._maternal_s = 0
+        self._coincidence, self._pathological = CoincidenceAlarm(limits, channel), Flag("ctg_pathological", channel)
+        self._maternal_s, self._fell_first = 0, False
 
     def add(self, second: Array, column: int, mother_column: int, expected: bool, out: list[Finding]) -> None:
         """Take a second of the grid. A channel that is not `expected` stays silent until it has a rate."""
         trace = self.trace
         trace.add_second()
+        was_hers = self._maternal_s > 0
         bpm, baseline_bpm, mother_bpm, present_s, self._maternal_s = take_second(
             trace.fast, trace.slow, trace.n - 1, second, column, mother_column, self._state
         )
@@ -77,10 +78,16 @@ class Fetus:
         }
         if mother_column >= 0:
             values["maternal_bpm"] = mother_bpm
+        if self._maternal_s and not was_hers:
+            self._fell_first = (trace.seconds(LEVEL, 90) < self._limits["fhr_low"]["bpm"]).sum() >= 10
         index = Index(t=now_s, at=now_s, name="fhr", values=values, channel=self.channel)
         if not heard:
-            hers = not math.isnan(trace.slow[HEARD, trace.n - 1])
+            heard_bpm = float(trace.slow[HEARD, trace.n - 1])
+            hers = not math.isnan(heard_bpm)
             index.validity, index.reason = "unavailable", "the mother's rate" if hers else "no signal"
+            # A rate that may be hers still alarms, unless her own channel confirms it and the fetus was not low before.
+            if math.isnan(mother_bpm) or self._fell_first:
+                bpm = heard_bpm
         out.append(index)
         out += self._low.add(bpm, now_s)
         out += self._high.add(bpm, now_s)
@@ -95,20 +102,15 @@ class Fetus:
 
     def check_source(self, others: Sequence["Fetus"]) -> tuple[Condition, ...]:
         """Whether this channel follows the mother, or the same heart as another fetal channel."""
-        now_s, flag = float(self.trace.now_s), self._coincidence
-        needed_s = 1 if flag.present else self._limits["fhr_coincidence"]["seconds"]
-        if self._maternal_s >= needed_s:
-            return flag.set(True, now_s, now_s - self._maternal_s, other="mother", seconds=self._maternal_s)
+        twin = None
         for other in others:
             apart = np.abs(self.trace.seconds(LEVEL, 120) - other.trace.seconds(LEVEL, 120))
             # Twins often have much the same rate; only one heart gives the same wiggles.
-            same_s = int((apart <= _TWINS_AGREE_BPM).sum())
-            if same_s >= max(60, (0.7 if flag.present else 0.9) * np.isfinite(apart).sum()):
-                conditions = flag.set(True, now_s, now_s - same_s, other=other.channel, seconds=same_s)
-                for condition in conditions:
-                    condition.message = f"{other.channel} and {self.channel} may show the same heart"
-                return conditions
-        return flag.set(False, now_s)
+            share = 0.7 if self._coincidence.present else 0.9
+            if (apart <= _TWINS_AGREE_BPM).sum() >= max(60, share * np.isfinite(apart).sum()):
+                twin = other.channel
+        heard_bpm = float(self.trace.slow[HEARD, self.trace.n - 1])
+        return self._coincidence.review(self._maternal_s, twin, heard_bpm, float(self.trace.now_s))
 
     def finish(self, at: float) -> list[Finding]:
         if not self.in_use or self.trace.now_s % 60 == 0:

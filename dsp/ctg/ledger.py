@@ -16,7 +16,7 @@ class Stretch(Struct):
     end_s: float  # so far, if it is open
     open: bool
     shape: str | None = None
-    values: dict[str, Any] = {}  # noqa: RUF012
+    values: dict[str, Any] = {}
     id: str = ""
 
     @property

@@ -1,7 +1,7 @@
 """Tells when the fetal channel shows the mother's heart: a hidden Markov chain of two states, smoothed over a minute.
 
-A transducer seldom changes hearts without a jump or a gap, so a deceleration that merely passes through the mother's
-rate stays fetal, and a stretch found to be hers stays hers while her own channel drops out.
+A transducer seldom changes hearts without a jump or a gap. So a fetal rate that falls smoothly to the mother's stays
+fetal, and a stretch found to be hers stays hers while her own channel drops out.
 """
 
 import math
@@ -10,58 +10,75 @@ import numpy as np
 
 from dsp.blocks import Array
 from dsp.ctg.cleaning import REVISED_S
-from dsp.ctg.trace import BASELINE, BELIEF, HEARD, MHR, MOTHER, ODDS, SWITCH
+from dsp.ctg.trace import BASELINE, BELIEF, HEARD, MHR, MOTHER, ODDS, TO_FETUS, TO_MOTHER
 from dsp.jit import kernel
 
-_LAG_S = 8  # a pulse oximeter runs behind the Doppler
-_REMEMBERED_S = 300
-_AGREE_BPM = 2.5
-_CHANCE_BPM = 25.0  # two different hearts are spread over about this much
-_EVIDENCE = 0.4  # neighbouring seconds are far from independent
-_SMOOTH_SWITCH = 1e-4
+_LAG_S = 6  # a pulse oximeter runs behind the Doppler
+_REMEMBERED_S = 600
+_AGREE_BPM = 4.0
+_RECALLED_BPM = 10.0  # how far her rate may have moved since it was last known
+_CHANCE_BPM = 25.0  # two different hearts are about this far apart
+_EVIDENCE = 0.3  # neighbouring seconds are far from independent
+_JUMP_BPM = 20.0
+_LOW_BPM = 110.0
+
+
+@kernel
+def _likelihood(apart_bpm: float, spread_bpm: float) -> float:
+    return _CHANCE_BPM / 2 / spread_bpm * math.exp(-apart_bpm / spread_bpm) + 0.05
 
 
 @kernel
 def _odds(slow: Array, i: int) -> float:
-    """How much likelier this second is if the channel shows the mother."""
-    heard = slow[HEARD, i]
+    """How much likelier this second is if the channel shows the mother, or twice her rate."""
+    heard, mother, baseline = slow[HEARD, i], slow[MHR, i], slow[BASELINE, i - 1]
     if np.isnan(heard):
         return 1.0
-    mother = slow[MHR, i]
+    usual = abs(heard - baseline) < 15
     if not np.isnan(mother):
-        apart = min(abs(heard - mother), 1 + abs(heard / 2 - mother) * 2 + _AGREE_BPM)
+        apart = abs(heard - mother)
+        if heard > baseline + 20:
+            apart = min(apart, abs(heard / 2 - mother) + 2)
         for lag in range(1, _LAG_S + 1):
-            if abs(slow[HEARD, i - lag] - mother) + 0.25 * lag < apart:
-                apart = abs(slow[HEARD, i - lag] - mother) + 0.25 * lag
-        return float((_CHANCE_BPM / 2 / _AGREE_BPM * math.exp(-apart / _AGREE_BPM) + 0.1) ** _EVIDENCE)
-    # Without her rate nothing speaks for the mother, but a rate far from her last one speaks against.
+            if abs(slow[HEARD, i - lag] - mother) + 0.5 * lag < apart:
+                apart = abs(slow[HEARD, i - lag] - mother) + 0.5 * lag
+        # Near the baseline is where the fetus is expected, so only a close match counts there.
+        return float((_likelihood(apart, _AGREE_BPM) * (0.4 if usual else 1.5)) ** _EVIDENCE)
     for back in range(1, _REMEMBERED_S):
-        if not np.isnan(slow[MHR, i - back]):
-            apart = abs(heard - slow[MHR, i - back])
-            return 0.8 if apart > 30 or abs(heard - slow[BASELINE, i - 1]) < min(apart, 15) else 1.0
-    return 0.8
+        if not np.isnan(slow[MHR, i - back]) and not usual:
+            return float((2 * _likelihood(abs(heard - slow[MHR, i - back]), _RECALLED_BPM)) ** (_EVIDENCE / 2))
+    return 0.7 if usual else 0.98
 
 
 @kernel
-def _switch(slow: Array, i: int) -> float:
-    """The chance that the channel changed hearts at this second."""
+def _switches(slow: Array, i: int) -> tuple[float, float]:
+    """The chances that the channel went over to the mother at this second, and back to the fetus."""
+    heard = slow[HEARD, i]
+    if np.isnan(heard):
+        return 0.0, 0.0
+    away = heard < _LOW_BPM or abs(heard - slow[BASELINE, i - 1]) > 10
     for back in range(1, REVISED_S):
-        step = abs(slow[HEARD, i] - slow[HEARD, i - back])
+        step = abs(heard - slow[HEARD, i - back])
+        if step > _JUMP_BPM:
+            return 0.1, 0.3
         if not np.isnan(step):
-            return 0.3 if step > 20 else 0.02 if back > 2 or step > 10 else _SMOOTH_SWITCH
-    return _SMOOTH_SWITCH if np.isnan(slow[HEARD, i]) else 0.3
+            return (1e-3 if back > 5 else 0.0 if away else 1e-5), (0.02 if back > 2 else 1e-4)
+    return 0.1, 0.3
 
 
 @kernel
 def mark_mother(slow: Array, i: int) -> None:
     """Weigh second `i`, and mark anew the minute that ends with it."""
-    odds, switch = _odds(slow, i), _switch(slow, i)
-    before = 0.0 if np.isnan(slow[BELIEF, i - 1]) else slow[BELIEF, i - 1]
-    prior = before * (1 - switch) + (1 - before) * switch / 4
-    slow[ODDS, i], slow[SWITCH, i] = odds, switch
+    odds = _odds(slow, i)
+    to_mother, to_fetus = _switches(slow, i)
+    before = 0.0 if np.isnan(slow[BELIEF, i - 1]) else float(slow[BELIEF, i - 1])
+    if to_mother == 0 and before < 5e-4:  # else a trace of doubt from before would grow during a true bradycardia
+        before = 0.0
+    prior = before * (1 - to_fetus) + (1 - before) * to_mother
+    slow[ODDS, i], slow[TO_MOTHER, i], slow[TO_FETUS, i] = odds, to_mother, to_fetus
     slow[BELIEF, i] = prior * odds / (prior * odds + 1 - prior)
     later = 1.0  # the odds of all that came after second k
     for k in range(i, i - REVISED_S, -1):
         slow[MOTHER, k] = slow[BELIEF, k] * later > 2 * (1 - slow[BELIEF, k])
-        later, switch = later * slow[ODDS, k], slow[SWITCH, k]
-        later = (later * (1 - switch) + switch) / (later * switch / 4 + 1 - switch / 4)
+        later, to_mother, to_fetus = later * slow[ODDS, k], slow[TO_MOTHER, k], slow[TO_FETUS, k]
+        later = (later * (1 - to_fetus) + to_fetus) / (later * to_mother + 1 - to_mother)

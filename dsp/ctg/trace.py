@@ -14,7 +14,7 @@ RAW, CLEAN, MARK = range(3)
 # Values of MARK.
 MEASURED, LOST, REJECTED, GAP_FILLED, SPIKE_FILLED, WAS_HALVED, WAS_DOUBLED = range(7)
 # Rows of `Trace.slow`, at 1 Hz. LEVEL and SMOOTH are NaN where the rate is lost or the mother's.
-LEVEL, SMOOTH, BASELINE, TRUST, STEADY, HEARD, MHR, MOTHER, ODDS, SWITCH, BELIEF = range(11)
+LEVEL, SMOOTH, BASELINE, TRUST, STEADY, HEARD, MHR, MOTHER, ODDS, TO_MOTHER, TO_FETUS, BELIEF = range(12)
 
 
 class Trace:

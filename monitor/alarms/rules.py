@@ -57,7 +57,8 @@ RULES: dict[str, Rule] = {
     "fhr_signal_lost": Rule("Fetal heart rate signal lost", "medium", "technical",
                             limits={"seconds": Limit(60, 10, 120), "percent": Limit(50, 20, 100)}),
     "fhr_coincidence": Rule("Fetal channel may show the mother's rate", "medium", "technical",
-                            explains=("fhr_signal_lost",), limits={"seconds": Limit(30, 10, 60)}),
+                            explains=("fhr_signal_lost",),
+                            limits={"seconds": Limit(30, 10, 60), "escalate_seconds": Limit(180, 70, 600)}),
 
     "signal_lost": Rule("ECG signal lost", "medium", "technical", clear_s=1, optional=False, explains=("noise",)),
     "lead_off": Rule("Lead off", "medium", "technical", delay_s=1, clear_s=1, optional=False,
