@@ -1,5 +1,6 @@
 """`bedside demo`."""
 
+import asyncio
 import contextlib
 import socket
 from collections.abc import AsyncIterator
@@ -17,7 +18,7 @@ BEDS = {
     "1 Arrhythmias": ("arrhythmias", 420.0),  # ventricular tachycardia follows 12 s later
     "2 Sleep": ("sleeper", 3900.0),
     "3 Twelve leads": ("lvh", 420.0),
-    "4 Labour": ("labour", 3600.0),
+    "4 Labour": ("labour", 4200.0),
 }
 
 
@@ -28,6 +29,10 @@ def _free_port(wanted: int) -> int:
         probe = socket.create_server(("127.0.0.1", 0))
     with probe:
         return int(probe.getsockname()[1])
+
+
+async def _sleep(seconds: float) -> None:
+    await asyncio.sleep(seconds or 0.005)  # while history is filled in, the broker and the screen need turns too
 
 
 @contextlib.asynccontextmanager
@@ -64,6 +69,6 @@ def demo(
     )
     monitor = Monitor(config=config)
     for name, (scenario, head_start_s) in BEDS.items():
-        monitor.add(Paced(simulate(scenario), head_start_s=head_start_s), name=name)
+        monitor.add(Paced(simulate(scenario), head_start_s=head_start_s, sleep=_sleep), name=name)
     say("all four patients are synthetic; Ctrl-C stops the demonstration")
     run_session(monitor, events, duration, around=[_broker(port)])

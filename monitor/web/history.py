@@ -13,13 +13,13 @@ WAVE_S, LABOUR_S = 60.0, 12 * 3600.0
 TILE_WAVE_S, TILE_LABOUR_S = 15.0, 1800.0
 MAX_RATE_HZ, MAX_LABOUR_RATE_HZ, MAX_CHANNELS = 20_000, 50, 32
 MAX_SIGNAL_S = 1e10
-MAX_ALARMS, MAX_NOTES, MAX_EPISODES, MAX_BEATS = 200, 200, 3000, 300
+MAX_ALARMS, MAX_NOTES, MAX_EPISODES, MAX_BEATS = 200, 200, 5000, 300
 STRIP_BYTES = 64 * 2**20  # for all beds together
 TREND_POINTS, TREND_STEP_S = 480, 10.0
 # The value that each tile plots, by index.
 TRENDS = {
     "hr": "bpm", "hrv": "rmssd_ms", "afib_burden": "last_1h_percent", "apnea_minute": "probability",
-    "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "figo", "acidemia_risk": "probability",
+    "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "class", "acidemia_risk": "probability",
 }  # fmt: skip
 _ON_TILES = {*TRENDS, "fhr"}
 FEW_BEDS = 12  # up to this many, a tile has room for a second lead
@@ -66,7 +66,7 @@ class BedHistory:
             self.leads = [name for name in dict.fromkeys([*usual, *ecg]) if name in ecg]
         elif type(event) is Alarm:
             self._alarm(event)
-        elif type(event) is Episode:
+        elif type(event) is Episode and (event.values or {}).get("cause") != "gap":  # the trace shows its gaps
             self.episodes[event.id] = event
             _trim(self.episodes, MAX_EPISODES)
         elif type(event) is Note:

@@ -123,7 +123,7 @@ export class AdultView {
     const index = bed.index("hr");
     this.rate.update();
     setText(this.why, bed.fault ? "" : capital(index?.reason ?? ""));
-    setText(this.ectopy, number(bed.values("ectopy", 150).pvc_per_min));
+    setText(this.ectopy, number(bed.values("ectopy", 150).ventricular_per_min));
     this.trend.draw(bed.trend("hr"), Boolean(bed.fault));
     this.median.draw(bed);
     for (const tile of this.tiles) tile.update();

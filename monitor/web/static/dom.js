@@ -42,7 +42,7 @@ export function setChildren(element, key, make) {
 }
 
 export const number = (value, digits = 0) => (Number.isFinite(value) ? value.toFixed(digits) : BLANK);
-export const percent = (share) => number(share == null ? null : 100 * share);
+export const percent = (chance) => (chance == null ? BLANK : chance > 0.99 ? ">99" : chance < 0.01 ? "<1" : number(100 * chance));
 export const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const words = (name) => capital(String(name).replaceAll("_", " "));

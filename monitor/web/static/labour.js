@@ -6,22 +6,30 @@ import { Spectrogram } from "./spectrogram.js";
 import { Sweep } from "./sweep.js";
 import { Numeric, Tile, fetalRates, heartRate } from "./tiles.js";
 
-const CLASSES = ["normal", "suspicious", "pathological"];
-export const TONES = { normal: "good", suspicious: "warn", pathological: "bad" };
+export const TONES = ["", "good", "warn", "bad"];
+/** From 1 to 3, for the classes of FIGO and NICE and for NICHD's categories; 0 if there is none. */
+export const grade = (name) => 1 + [/^normal$|\bI$/, /^suspicious$|\bII$/, /^pathological$|\bIII$/].findIndex((x) => x.test(name));
 
 const CLASS = {
   title: "Trace class", brief: ["Trace", ""],
   analysis: "ctg", index: "ctg_class", maxAge: 180, needs: "it takes 10 min of trace",
-  trend: { range: [0, 3], digits: null, level: (name) => CLASSES.indexOf(name) + 1, bars: (level) => ["#3fb970", "#ffb454", "#ff5d5d"][level - 1] },
+  trend: { range: [0, 3], digits: null, level: grade, bars: (level) => ["#3fb970", "#ffb454", "#ff5d5d"][level - 1] },
   read: (v, bed, index) => ({
-    value: v.figo ? words(v.figo) : BLANK, tone: TONES[v.figo], lines: v.figo ? (index.details?.reasons ?? []) : [],
+    value: v.class ? words(v.class) : BLANK,
+    unit: v.guideline?.toUpperCase().replace(/[-_]/, " "),
+    tone: TONES[grade(v.class)],
+    lines: v.class ? index.details?.reasons : [],
   }),
 };
 const RISK = {
   title: "Acidemia risk (research)", brief: ["Acidemia risk", "%"],
-  analysis: "ctg-risk", index: "acidemia_risk", maxAge: 180, needs: "it takes 30 min of trace",
+  analysis: "ctg-risk", index: "acidemia_risk", maxAge: 180, needs: "it takes 10 min of trace",
   trend: { range: [0, 25], factor: 100, colour: "#ffa8c5" },
-  read: (v) => ({ value: percent(v.probability), unit: "%" }),
+  read: (v, bed, index) => ({
+    value: percent(v.probability),
+    unit: "%",
+    lines: v.probability == null ? [] : index.details?.drivers?.filter((x) => x.log_odds > 0).slice(0, 1).map((x) => `Raised most by ${x.text}`),
+  }),
 };
 
 export const labourTiles = (bed) => [CLASS, RISK].filter((spec) => bed.status.analyses.includes(spec.analysis));
@@ -47,7 +55,7 @@ export class LabourView {
       "div.legend",
       fetuses.map((name, k) => key(`fetus-${k % 3}`, name)),
       bed.channels("mhr").length > 0 && key("mother", "Mother"),
-      key("baseline", "Baseline"), key("filled", "Filled gap"),
+      key("baseline", "Baseline"), key("filled", "Filled or corrected"),
       key("acceleration", "Acceleration"), key("deceleration", "Deceleration"), key("contraction", "Contraction"),
     );
     this.element = h(

@@ -7,7 +7,7 @@ export const STALE_S = 3.5;
 export const RANK = { low: 1, medium: 2, high: 3 };
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
-const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 3000 };
+const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
 /** Gravest first: by priority, then what nobody has acknowledged, then what is still going on. */
 export function byGravity(a, b) {

@@ -118,27 +118,35 @@ export class Paper extends Surface {
       if (last && t - last[0] > 1.5 / trace.rate && t - last[0] <= MAX_FILLED_S + 1 / trace.rate) {
         const [x0, x1] = [this.x(last[0]), this.x(t)];
         this.line(this.ink.filled, 1.3, (pen) => (pen(x0, this.bpm(last[1])), pen(x1, this.bpm(value))), [2, 2]);
-        this.box(x0, this.bpm(LOW) - 5, Math.max(2, x1 - x0), 5, this.ink.filled);
+        this.tick(x0, x1);
       }
       last = [t, value];
     });
   }
 
+  tick(x0, x1) {
+    this.box(x0, this.bpm(LOW) - 5, Math.max(2, x1 - x0), 5, this.ink.filled);
+  }
+
   shade(fetuses) {
-    const taken = {};
+    const before = {}; // the last label of each kind
     for (const episode of this.bed.episodes.values()) {
       const end = episode.end ?? this.bed.now;
       const contraction = episode.kind === "contraction";
-      if (!Object.hasOwn(SHADES, episode.kind) || end < this.left || episode.t > this.right) continue;
+      if (end < this.left || episode.t > this.right) continue;
       if (!contraction && (episode.channel ?? fetuses[0]) !== fetuses[this.fetus]) continue;
-      const [fill, colour] = SHADES[episode.kind];
       const [x0, x1] = [this.x(episode.t), this.x(end)];
+      if (episode.kind === "fhr_filled") this.tick(x0, x1);
+      if (!Object.hasOwn(SHADES, episode.kind)) continue;
+      const [fill, colour] = SHADES[episode.kind];
       const [top, bottom] = contraction ? [this.toco(100), this.toco(0)] : [this.bpm(HIGH), this.bpm(LOW)];
       this.box(x0, top, x1 - x0, bottom - top, fill);
       if (contraction) continue;
       const label = { acceleration: "acc", fhr_coincidence: "mother?" }[episode.kind] ?? episode.shape ?? "dec";
       const middle = (x0 + x1) / 2;
-      const row = (taken[episode.kind] = Math.abs(middle - (taken[episode.kind]?.[0] ?? -99)) < 56 ? [middle, 1 - taken[episode.kind][1]] : [middle, 0])[1];
+      const last = before[episode.kind];
+      const row = last?.row === 0 && Math.abs(middle - last.middle) < 56 ? 1 : 0;
+      before[episode.kind] = { middle, row };
       const y = episode.kind === "deceleration" ? bottom - 14 - 14 * row : top + 10 + 14 * row;
       this.text(label, middle, y, colour, { align: "center", bold: true });
     }

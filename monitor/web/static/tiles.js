@@ -3,7 +3,7 @@
 import { BLANK, COLOURS, Surface, capital, h, number, setChildren, setData, setText, span } from "./dom.js";
 
 const HR_ALARMS = ["asystole", "vfib", "vtach", "extreme_tachy", "extreme_brady", "hr_high", "hr_low"];
-const WARMING = /warming up|so far|not yet/i;
+const WARMING = /warming up|so far|not yet|waiting for|baseline needs/i;
 const FHR_ALARMS = ["fhr_low", "fhr_high", "prolonged_deceleration"];
 
 /** A large number with its label and alarm limits. `read` gives {value, doubtful, priority, limits}. */

@@ -3,7 +3,7 @@
 import { adultTiles } from "./adult.js";
 import { acknowledge, alarmKey, alarmText, distinct, paintAlarm } from "./alarms.js";
 import { BLANK, h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
-import { TONES, labourTiles, motherAndToco } from "./labour.js";
+import { TONES, grade, labourTiles, motherAndToco } from "./labour.js";
 import { Paper } from "./paper.js";
 import { Sweep } from "./sweep.js";
 import { fetalRates, heartRate } from "./tiles.js";
@@ -46,10 +46,10 @@ class BedTile {
     const off = bed.status.alarms_off.length;
     const notes = [alarms.length > 1 && `+${alarms.length - 1}`, bed.pausedFor > 0 && `Audio paused ${minutes(bed.pausedFor)}`, off && `${off} off`];
     setText(this.note, notes.filter(Boolean).join(" · "));
-    const grades = bed.channels("fhr").map((channel) => bed.values("ctg_class", 180, channel).figo);
-    const grade = Object.keys(TONES).findLast((name) => grades.includes(name));
-    setText(this.grade, grade && !alarms.length ? words(grade) : "");
-    setData(this.grade, "tone", TONES[grade] ?? "");
+    const classes = bed.channels("fhr").map((channel) => bed.values("ctg_class", 180, channel).class);
+    const [worst] = classes.sort((a, b) => grade(b) - grade(a));
+    setText(this.grade, worst && !alarms.length ? words(worst) : "");
+    setData(this.grade, "tone", TONES[grade(worst)]);
     setText(this.fault, bed.fault ?? "");
     for (const numeric of this.numerics) numeric.update();
     if (this.summary) this.summarise();
