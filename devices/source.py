@@ -76,5 +76,7 @@ class Feed(Source):
 class Hub:
     """A source of feeds, such as an MQTT wildcard that makes a bed for each sender."""
 
+    name: str | None = None  # what the user called it
+
     def feeds(self) -> AsyncIterator[Feed]:
         raise NotImplementedError
