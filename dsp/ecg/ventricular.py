@@ -1,0 +1,213 @@
+"""Ventricular fibrillation, from the waveform, and ventricular tachycardia, from runs of beats and the waveform."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dsp import models
+from dsp.blocks import UNCALIBRATED, Array
+from dsp.ecg import detector, nets, waveform
+from dsp.ecg.front import TICK_HZ
+from dsp.ecg.pulse import Pulse, Witness
+from dsp.ecg.taps import Conditioned
+from dsp.events import Beat, Episode, episode_id
+from dsp.stage import Context, Finding, Flag, Span, Stage, Tap
+
+LOOK_S = detector.STATUS_TICKS / TICK_HZ
+WINDOW_S = waveform.WINDOW / TICK_HZ
+RUN_FEATURES = (
+    "mean_odds", "least_odds", "sure", "least_sure", "similarity", "noise", "irregularity", "rate", "length",
+    "widening", "alike", "wave_odds", "wave_most", "wave_least", "wave_noisy", "pulse_unmoved", "pulse_upset",
+)  # fmt: skip
+
+# Evidence is a sum of log odds over looks, kept between 0 and its limit.
+_ONSET, _VT_ONSET, _LIMIT = 7.0, 12.0, 16.0
+_RUN_OVER_S = 2.0
+
+
+class Look(Tap):
+    """The state of the ECG, twice a second."""
+
+    blind: bool  # no lead has a signal
+    unrest: float  # the calmest lead's activity, as a share of a beat's
+    artefact: float  # the chance that every lead shows only artefact
+    ventricular: bool  # VF or VT is under way
+    fibrillating: bool
+
+
+class Run(Tap):
+    """A suspected run with its features, as the verifier saw it."""
+
+    features: dict[str, float]
+
+
+class _Rhythm:
+    """A condition and its episode."""
+
+    def __init__(self, code: str) -> None:
+        self._flag, self._onset_s = Flag(code), 0.0
+
+    @property
+    def present(self) -> bool:
+        return self._flag.present
+
+    def set(self, present: bool, at: float, t: float, **evidence: Any) -> Iterator[Finding]:
+        if present != self._flag.present:
+            code, onset_s = self._flag.code, round(t, 3) if present else self._onset_s
+            self._onset_s, end_s = onset_s, None if present else round(max(t, onset_s + LOOK_S), 3)
+            yield from self._flag.set(present, at, onset_s, **evidence)
+            yield Episode(t=onset_s, at=at, id=episode_id(code, onset_s), kind=code, end=end_s)
+
+
+class Ventricular(Stage):
+    def __init__(self, context: Context, folder: str | None) -> None:
+        self._limits = context.limits
+        self._net = nets.load_weights("waveform", waveform.SIZE, folder)
+        self._verifier = models.for_task("vt_run", RUN_FEATURES, folder and f"{folder}/vt_run.npz")
+        self._ticks: Array = np.empty((0, 0), np.float32)
+        self._first_tick = 0
+        self._calibrated: Array = np.empty(0, bool)
+        self._witness, self._vfib, self._vtach = Witness(), _Rhythm("vfib"), _Rhythm("vtach")
+        self._beats: deque[tuple[float, list[float]]] = deque(maxlen=40)
+        self._suspects = 0  # how many of the last beats in a row may be ventricular
+        self._usual_width = 0.0
+        self._run_s = -math.inf  # the last beat of a verified run
+        self._evidence, self._since_s, self._fibrillating, self._wave = 0.0, 0.0, 0.0, False
+
+    def warm_up(self) -> None:
+        ticks = np.zeros((waveform.WINDOW, 1), np.float32)
+        out = np.empty((1, waveform.COLUMNS))
+        waveform.verdicts(self._net, ticks, np.array([waveform.WINDOW]), np.ones(1, bool), True, out)
+
+    def feed(self, span: Span) -> list[Finding]:
+        found: list[Finding] = []
+        rows: Iterator[list[float]] = iter(())
+        looks: list[tuple[float, list[float], list[float]]] = []
+        for finding in span.findings:
+            while looks and looks[-1][0] < finding.at:
+                self._look(*looks.pop(), found)
+            if type(finding) is Beat:
+                self._beat(finding, next(rows), found)
+            elif type(finding) is Conditioned:
+                looks = self._take(finding)[::-1]
+                rows = iter(finding.beats.tolist())
+            elif type(finding) is Pulse:
+                self._witness.add(finding)
+        while looks:
+            self._look(*looks.pop(), found)
+        return found
+
+    finish = feed
+
+    def _take(self, ecg: Conditioned) -> list[tuple[float, list[float], list[float]]]:
+        if not self._ticks.size:
+            self._ticks = np.full((waveform.WINDOW, len(ecg.leads)), np.nan, np.float32)
+            self._calibrated = np.array([lead.unit != UNCALIBRATED for lead in ecg.leads])
+        self._ticks = np.concatenate([self._ticks[-waveform.WINDOW :], ecg.ticks])
+        self._first_tick = ecg.first_tick - waveform.WINDOW
+        if not ecg.statuses_at:
+            return []
+        verdicts = self._verdicts(ecg.statuses[:, detector.STATUS_TICK], False)
+        return list(zip(ecg.statuses_at, ecg.statuses.tolist(), verdicts, strict=True))
+
+    def _verdicts(self, last_ticks: Array, thorough: bool) -> list[list[float]]:
+        ends = last_ticks.astype(np.int64) + (1 - self._first_tick)
+        out = np.empty((len(ends), waveform.COLUMNS))
+        waveform.verdicts(self._net, self._ticks, ends, self._calibrated, thorough, out)
+        rows: list[list[float]] = out.tolist()
+        return rows
+
+    def _look(self, at: float, status: list[float], verdict: list[float], found: list[Finding]) -> None:
+        odds, blind = verdict[waveform.VENTRICULAR], bool(status[detector.BLIND])
+        if odds > 0 or self._evidence or self._vtach.present:
+            found += self._weigh(at, odds, verdict[waveform.FIBRILLATING], blind)
+        fibrillating = self._vfib.present
+        found.append(
+            Look(
+                at,
+                blind,
+                status[detector.UNREST],
+                verdict[waveform.NOISY],
+                fibrillating or self._vtach.present,
+                fibrillating,
+            )
+        )
+
+    def _weigh(self, at: float, odds: float, fibrillating: float, blind: bool) -> Iterator[Finding]:
+        if not self._evidence:
+            self._since_s, self._fibrillating = max(at - 0.7 * WINDOW_S, 0.0), 0.3
+        # Once under way, doubt ends it slowly and only an organised ECG ends it fast.
+        step = min(odds, 3.5) if odds > 0 or not self._wave else -4.0 if blind else min(odds + 2, 0.0) * 0.8
+        self._evidence = min(max(self._evidence + step, 0.0), _LIMIT)
+        if odds > 0:
+            self._fibrillating += 0.25 * (fibrillating - self._fibrillating)
+        if not self._wave and self._evidence >= _ONSET:
+            # A pulse that beats on unmoved shows an artefact, however much it looks like fibrillation.
+            self._wave = (self._witness.unmoved(self._since_s, at, 0.35) or 0.0) < 0.5
+        self._wave = self._wave and self._evidence > 0
+        seconds = round(at - self._since_s, 1)
+        vfib = self._wave and self._fibrillating > (0.15 if self._vfib.present else 0.6)
+        onset_s = max(self._since_s, at - 2 * WINDOW_S) if vfib else at - WINDOW_S
+        yield from self._vfib.set(vfib, at, onset_s, probability=round(self._fibrillating, 2), seconds=seconds)
+
+        recent = [t for t, _ in self._beats if t > at - 4]
+        bpm = 60 * (len(recent) - 1) / (recent[-1] - recent[0]) if len(recent) > 2 else None
+        limits = self._limits["vtach"]
+        fast = bpm is None or (bpm > limits["bpm"] and seconds * bpm / 60 >= limits["beats"])
+        by_wave = self._wave and (self._vtach.present or (self._evidence >= _VT_ONSET and fast))
+        vtach = not vfib and (by_wave or at - self._run_s < _RUN_OVER_S)
+        edge_s = self._since_s if vtach else max(self._run_s, at - WINDOW_S)
+        evidence = {"bpm": bpm and round(bpm), "limit_bpm": limits["bpm"], "seconds": seconds, "source": "waveform"}
+        yield from self._vtach.set(vtach, at, edge_s, **evidence)
+
+    def _beat(self, beat: Beat, row: list[float], found: list[Finding]) -> None:
+        self._beats.append((beat.t, row))
+        odds = row[detector.VENTRICULAR]
+        if odds < -2.5 and (odds < -5 or row[detector.SIMILARITY] > 0.8):
+            self._suspects = 0
+            self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)
+            return
+        self._suspects = self._suspects + 1 if beat.rr_ms is not None and beat.rr_ms < 1000 else 1
+        limits = self._limits["vtach"]
+        n = int(limits["beats"])
+        if self._suspects < n or self._vfib.present:
+            return
+        run = list(self._beats)[-n:]
+        bpm = 60 * (n - 1) / (beat.t - run[0][0])
+        if bpm <= limits["bpm"]:
+            return
+        features = self._describe(run, beat.at)
+        found.append(Run(beat.at, features))
+        chance = self._verifier.probability(features)
+        if chance > self._verifier.card.threshold:
+            self._run_s = beat.t
+            evidence = {"bpm": round(bpm), "limit_bpm": limits["bpm"], "beats": n, "probability": round(chance, 2)}
+            found += self._vtach.set(True, beat.at, run[0][0], source="beats", **evidence)
+
+    def _describe(self, run: list[tuple[float, list[float]]], at: float) -> dict[str, float]:
+        times_s, rows = np.array([t for t, _ in run]), np.array([row for _, row in run])
+        intervals_s, means = np.diff(times_s), rows.mean(axis=0)
+        last_tick = min(rows[-1, detector.TICK], self._first_tick + len(self._ticks) - 1)
+        (verdict,) = self._verdicts(np.array([last_tick]), True)
+        unmoved = self._witness.unmoved(times_s[0], at, intervals_s.mean())
+        odds, doubt = np.clip(rows[:, detector.VENTRICULAR], -4, 5), np.log(1.002 - rows[:, detector.SURE])
+        values = (
+            odds.mean(),
+            odds.min(),
+            -doubt.mean(),
+            -doubt.max(),
+            means[detector.SIMILARITY],
+            means[detector.NOISE],
+            math.log(intervals_s.std() / intervals_s.mean() + 0.03),
+            -math.log(max(intervals_s.mean(), 0.3)),
+            math.log(min(self._suspects - len(run) + 1, 12)),
+            min(max(math.log(means[detector.WIDTH] / (self._usual_width or 2.0)), -0.7), 0.7),
+            rows[1:, detector.ALIKE].mean(),
+            *(verdict[k] for k in (waveform.VENTRICULAR, waveform.MOST, waveform.LEAST, waveform.NOISY)),
+            unmoved or 0.0,
+            unmoved == 0,
+        )
+        return dict(zip(RUN_FEATURES, map(float, values), strict=True))
