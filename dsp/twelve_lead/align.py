@@ -11,6 +11,8 @@ _REACH = 56  # samples to each side of a beat's given time
 _HALF = 22  # half of the stretch that is compared
 _LAGS = 10
 _ALIKE = 0.85
+_OWN_WAVES_S = 0.5  # a beat's P and T waves lie this near
+_DWARFED = 6
 _VOTES = {"N": 1.0, "S": 0.7, "Q": 0.3, "F": 0.1, "V": 0.1}
 
 
@@ -74,6 +76,16 @@ def _weighted(slope: Array) -> Array:
 
 def _around(slope: Array, centres: Array) -> Array:
     return slope[:, np.arange(len(centres))[:, None], centres[:, None] + np.arange(-_HALF, _HALF + 1)]
+
+
+def complexes(x: Array, rate_hz: float, times_s: Array) -> Array:
+    """Which beats are QRS complexes. One that its neighbour dwarfs in most leads is that neighbour's P or T wave."""
+    real, close = np.ones(len(times_s), bool), np.diff(times_s) < _OWN_WAVES_S
+    if close.any():
+        size = np.abs(slopes(x, rate_hz, times_s - 0.08, _RATE_HZ / 2, 21)).max(axis=2)
+        real[:-1] &= ~(close & ((size[:, 1:] > _DWARFED * size[:, :-1]).mean(axis=0) > 0.5))
+        real[1:] &= ~(close & ((size[:, :-1] > _DWARFED * size[:, 1:]).mean(axis=0) > 0.5))
+    return real
 
 
 def align(x: Array, rate_hz: float, times_s: Array, labels: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from dsp.blocks import Array
 from dsp.jit import vector_kernel
-from dsp.twelve_lead.align import align
+from dsp.twelve_lead.align import align, complexes
 from dsp.twelve_lead.resample import median, stretches
 
 RATE_HZ = 500.0
@@ -132,6 +132,9 @@ def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: 
     if len(times_s) < MIN_BEATS:
         raise NoBeat("too few beats")
     times_s, labels, rr_ms = times_s[-MAX_BEATS:], labels[-MAX_BEATS:], rr_ms[-MAX_BEATS:]
+    if not (real := complexes(x, rate_hz, times_s)).all():
+        times_s, labels, unbroken = times_s[real], labels[real], np.isfinite(rr_ms[real])
+        rr_ms = np.where(unbroken, 1000 * np.diff(times_s, prepend=np.nan), np.nan)
     centres_s, alike = align(x, rate_hz, times_s, labels)
     chosen = _choose(alike, labels, rr_ms)
     if chosen.sum() < MIN_BEATS:

@@ -149,6 +149,13 @@ def test_ectopic_beats_stay_out_whatever_they_are_called(clean, labels):
     assert found["intervals"].validity == ("questionable" if labels == "QV" else "valid")
 
 
+@pytest.mark.parametrize("offset_s", [-0.2, 0.27])
+def test_p_or_t_waves_that_were_taken_for_beats_are_dropped(clean, offset_s):
+    x, times_s = ecg()
+    found = last(x, np.sort(np.r_[times_s, times_s + offset_s]))
+    assert near(found["intervals"].values, clean["intervals"].values, 3)
+
+
 def test_a_fast_ventricular_rhythm_has_no_intervals():
     times_s = np.arange(0.3, 9.7, 0.35)
     x = draw([Stroke(t, ventricular_bells(0.35)) for t in times_s], np.arange(5000) / RATE_HZ, 2)
