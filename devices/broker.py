@@ -1,6 +1,7 @@
 """How to reach an MQTT broker, for input and output alike."""
 
 import os
+import re
 import ssl
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,14 +29,15 @@ class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def address(self) -> tuple[str, int]:
-        if "@" in self.url.partition("://")[2].partition("/")[0]:
+        if re.match(r"(\w+://)?([^/]*@|[^/]*:(?!\d+/|//)[^/]*/.*@)", self.url):
             raise InputError(
                 f"keep credentials out of the MQTT address, where others can see them: "
                 f"set {USERNAME_VARIABLE} and {PASSWORD_VARIABLE}"
             )
         try:
             parts = urlsplit(self.url)
-            if parts.scheme in ("mqtt", "mqtts") and parts.hostname:
+            if parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0:
+                parts.hostname.encode("idna")  # raises a ValueError for what no resolver takes
                 return parts.hostname, parts.port or (8883 if parts.scheme == "mqtts" else 1883)
         except ValueError:
             pass
@@ -43,15 +45,19 @@ class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
 
     def check(self) -> None:
         """Refuse now what would fail at every attempt to connect."""
-        _ = self.address, self._password(), self._tls()
+        _ = self.address, self._tls()
+        if self._password() is not None and self.password_file and not self._username():
+            raise InputError(f"a password needs a user name: set mqtt.username or {USERNAME_VARIABLE}")
 
     def client(self, **options: Any) -> "aiomqtt.Client":
         import aiomqtt
 
-        username = self.username or os.environ.get(USERNAME_VARIABLE)
         return aiomqtt.Client(
-            *self.address, username=username, password=self._password(), tls_context=self._tls(), **options
+            *self.address, username=self._username(), password=self._password(), tls_context=self._tls(), **options
         )
+
+    def _username(self) -> str | None:
+        return self.username or os.environ.get(USERNAME_VARIABLE) or None
 
     def _password(self) -> str | None:
         if self.password_file is None:
@@ -63,13 +69,15 @@ class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
 
     def _tls(self) -> ssl.SSLContext | None:
         if not self.url.lower().startswith("mqtts:"):
-            if self.ca_file or self.cert_file:
+            if self.ca_file or self.cert_file or self.key_file:
                 raise InputError("certificates are set but the address is not encrypted; write mqtts://HOST:PORT")
             return None
+        if self.key_file and not self.cert_file:
+            raise InputError("mqtt.key_file needs mqtt.cert_file")
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
             if self.cert_file:
-                context.load_cert_chain(self.cert_file, self.key_file)
+                context.load_cert_chain(self.cert_file, self.key_file, password="")  # never prompt
         except OSError as error:
             raise InputError(f"cannot load mqtt.ca_file, cert_file or key_file: {error}") from None
         return context

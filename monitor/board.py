@@ -39,7 +39,7 @@ def alarm_line(alarm: Alarm) -> list[Piece]:
 
 
 def _clock(seconds: float) -> str:
-    whole = int(seconds)
+    whole = int(min(max(seconds, 0), 1e9))
     return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
 
 
@@ -115,7 +115,7 @@ class Board:
     def _line(self, name: str, row: _Row, now_s: float) -> list[Piece]:
         line = [(printable(name), "bold"), (f"  {_clock(row.now_s)}", "dim")]
         for (index, _), (bpm, heard_s) in row.rates.items():
-            fresh = bpm is not None and now_s - heard_s < STALE_S and row.state == "running"
+            fresh = bpm is not None and now_s - heard_s < STALE_S and row.state not in ("ended", "lost")
             line.append((f"  {_RATES[index]} {f'{bpm:3.0f}' if fresh else '---'}", "bold green"))
         if row.state != "running":
             line.append((f"  {row.state}", "bold"))

@@ -156,8 +156,12 @@ async def view(
     live: bool,
     rates: bool = True,
     problem: Callable[[], str | None] = lambda: None,
+    history_s: Mapping[str, float] | None = None,
 ) -> AsyncIterator[None]:
-    """Show the ward while the context lasts. `problem` gives a warning that concerns no single bed."""
+    """Show the ward while the context lasts. `problem` gives a warning that concerns no single bed.
+
+    What a bed says before its moment in `history_s` is past, and gets no line.
+    """
     board, printer = Board(rates), _Printer(stream, live)
     keys: asyncio.Queue[str] = asyncio.Queue()
     hint = "a: acknowledge all   p: pause audio   Ctrl-C: stop" if live and _listen(keys.put_nowait) else "Ctrl-C: stop"
@@ -165,7 +169,8 @@ async def view(
     async def follow(subscription: Subscription) -> None:
         while events := await subscription.drain():
             now_s, stamp = time.monotonic(), (time.strftime("%H:%M:%S  "), "dim")
-            if lines := [[stamp, *line] for event in events if (line := board.take(event, now_s))]:
+            taken = [(event, line) for event in events if (line := board.take(event, now_s))]
+            if lines := [[stamp, *line] for event, line in taken if event.at >= (history_s or {}).get(event.bed, 0)]:
                 printer.log(lines)
             if printer.broken and stream is sys.stdout:
                 stop()
@@ -209,4 +214,5 @@ async def view(
 
 
 def serve(monitor: "Monitor", table: Mapping[str, Any]) -> contextlib.AbstractAsyncContextManager[None]:
-    return view(monitor, sys.stderr, monitor.stop, live=table["live"])
+    history_s = {name: getattr(bed.source, "head_start_s", 0.0) for name, bed in monitor.beds.items()}
+    return view(monitor, sys.stderr, monitor.stop, live=table["live"], history_s=history_s)

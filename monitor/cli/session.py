@@ -44,11 +44,7 @@ async def _session(monitor: Monitor, events: str | None, duration_s: float | Non
         # another output's settings does not empty the file.
         last = await stack.enter_async_context(contextlib.AsyncExitStack())
         for module, table in _outputs(monitor, events):
-            try:
-                serve = importlib.import_module(module).serve
-            except ModuleNotFoundError:
-                continue
-            await stack.enter_async_context(serve(monitor, table))
+            await stack.enter_async_context(importlib.import_module(module).serve(monitor, table))
         if file := last.enter_context(event_file(events)):
             log = EventLog(file.fileno(), trouble, monitor.stop)
             await last.enter_async_context(log.writing(monitor.subscribe()))

@@ -28,6 +28,7 @@ PRESENCE_S = 1.0
 ECHO_BEATS = 10  # a bed whose status has not come back after this many heartbeats is being dropped by the broker
 START_S = 2.0  # the beds wait this long at most for the first connection
 FLUSH_S = 5.0  # and the exit this long for undelivered alarms
+RECENT_S = 60.0  # of a feed's history, this much is published
 MAX_COMMANDS = 1000
 
 _log = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Publisher:
         self._sent: deque[tuple[MQTTMessageInfo, Message | None]] = deque()  # None is not worth sending again
         self._statuses: dict[str, Message] = {}
         self._due: dict[str, None] = {}  # beds whose status is still to be sent
+        self._history_s: dict[str, float] = {}
         self._joined: set[str] = set()
         self._unechoed: dict[str, int] = {}
         self._barred: set[str] = set()
@@ -77,7 +79,7 @@ class Publisher:
 
     async def take_bulk(self, subscription: Subscription) -> None:
         while events := await subscription.drain():
-            messages = [self._outbox.numbered(event) for event in events]
+            messages = [self._outbox.numbered(event) for event in events if event.at >= self._live_from_s(event.bed)]
             if self._link and not self._link.congested:
                 with contextlib.suppress(LinkError):
                     for topic, payload, _ in messages:
@@ -98,6 +100,12 @@ class Publisher:
                 at = self._monitor.beds[bed].now_s
                 if self._link:
                     self._outbox.keep(Note(bed=bed, t=at, at=at, kind="refused", text=str(error)[:300], values=values))
+
+    def _live_from_s(self, bed: str) -> float:
+        """A feed's history comes all at once, and would swamp the broker."""
+        if bed not in self._history_s:
+            self._history_s[bed] = getattr(self._monitor.beds[bed].source, "head_start_s", 0.0)
+        return self._history_s[bed] - RECENT_S
 
     async def _work(self, link: Link) -> None:
         self._link = link

@@ -18,8 +18,12 @@ class RemoteBed:
 
     def __init__(self, name: str, run: str | None, heard_s: float) -> None:
         self.name, self.run, self.heard_s = name, run, heard_s
+        self.alive = False  # a fresh heartbeat was heard, not just a retained one
         self.loss: Alarm | None = None  # our own alarm, while the bed is out of reach
-        self._status: Status | None = None
+        self._status = Status(
+            bed=name, t=0.0, at=0.0, run=run, state="starting", channels=[], analyses=[], alarms=[], limits={},
+            alarms_off=[], audio_paused_s=0.0, synthetic=False, counters={},
+        )  # fmt: skip
         self._seq = 0
         self._missing: set[int] = set()
         self._standing: dict[str, Alarm] = {}
@@ -27,15 +31,17 @@ class RemoteBed:
 
     @property
     def ended(self) -> bool:
-        return self._status is not None and self._status.state == "ended"
+        return self._status.state == "ended"
+
+    @property
+    def running(self) -> bool:
+        return self.alive and not self.loss and not self.ended
 
     @property
     def monitor(self) -> str | None:
-        return self._status.monitor if self._status else None
+        return self._status.monitor
 
-    def status(self) -> Status | None:
-        if self._status is None:
-            return None
+    def status(self) -> Status:
         alarms = list(self._standing.values())
         if self.loss is None:
             return structs.replace(self._status, alarms=alarms)
@@ -50,7 +56,7 @@ class RemoteBed:
         known = self._standing.get(alarm.id) or self._over.get(alarm.id)
         if known and (known.seq or 0) > seq:
             return [alarm, known]  # a late one is told, but is not the last word
-        if alarm.phase == "reset" and alarm.id not in self._standing:
+        if alarm.phase == "reset" and "run" in alarm.evidence:  # of an earlier run, whose alarms we have let go
             return []
         self._store(alarm)
         return [alarm]
@@ -73,7 +79,7 @@ class RemoteBed:
     def lose(self, message: str, reason: str) -> list[Alarm]:
         if self.loss or self.ended:
             return []
-        at, rule = self._status.at if self._status else 0.0, RULES["link_lost"]
+        at, rule = self._status.at, RULES["link_lost"]
         self.loss = Alarm(
             bed=self.name,
             t=at,

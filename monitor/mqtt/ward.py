@@ -77,7 +77,7 @@ class RemoteWard:
         return self._bus.subscribe(*types, beds=beds)
 
     def statuses(self) -> list[Status]:
-        return [status for _, bed in sorted(self._beds.items()) if (status := bed.status())]
+        return [self._beds[name].status() for name in sorted(self._beds)]
 
     async def command(self, bed: str, command: Command) -> None:
         """Returns when the monitor has carried it out. Raises InputError if it refuses or does not answer."""
@@ -88,7 +88,8 @@ class RemoteWard:
             return self._announce(remote, remote.acknowledge_loss())
         if remote.loss or remote.ended or self._link is None:
             raise InputError(f"the monitor of {bed} is out of reach")
-        if _twin(bed, self._replaced.get(bed)) in self._beds or bed.endswith(_twin("", remote.run)):
+        twin = self._beds.get(_twin(bed, self._replaced.get(bed)))
+        if (twin and twin.running) or bed.endswith(_twin("", remote.run)):
             raise InputError(f"two monitors use the name of {bed}; rename one of the beds")
         presence = self._monitors.get(remote.monitor or "")
         if presence and command.action not in presence.commands:
@@ -175,7 +176,7 @@ class RemoteWard:
         elif isinstance(message, Status):
             news = bed.take_status(message, joining)
             if not retained or bed.ended:  # only a fresh heartbeat proves life
-                bed.heard_s = self._clock()
+                bed.heard_s, bed.alive = self._clock(), not retained
                 news += bed.find()
             self._announce(bed, news, always=True)
         else:
@@ -194,10 +195,11 @@ class RemoteWard:
             not isinstance(message, Alarm) or (retained and bed and bed.run)
         ):
             return None
-        if bed and name in self._replaced and self._replaced[name] == run:
+        returned = name in self._replaced and self._replaced[name] == run
+        if returned and retained:
+            return None
+        if returned and bed and bed.running:
             # The run that we took for replaced is alive. Show both patients rather than mix them.
-            if retained:
-                return None
             _log.warning("two monitors publish a bed named %r; rename one", name)
             name = _twin(name, run)
         elif bed:
@@ -232,8 +234,7 @@ class RemoteWard:
 
     def _announce(self, bed: RemoteBed, news: list[Alarm], always: bool = False) -> None:
         if news or always:
-            status = bed.status()
-            self._bus.publish([*news, status] if status else news)
+            self._bus.publish([*news, bed.status()])
 
 
 def _twin(name: str, run: str | None) -> str:
