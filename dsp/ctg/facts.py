@@ -1,5 +1,6 @@
 """Sums a trace up, each minute, in the terms of the guidelines."""
 
+import itertools
 import math
 import statistics
 from collections import deque
@@ -11,11 +12,12 @@ from dsp.blocks import Array
 from dsp.ctg.contractions import Contractions
 from dsp.ctg.guidelines import Facts
 from dsp.ctg.ledger import Stretch
-from dsp.ctg.trace import BASELINE, CLEAN, LEVEL, MOTHER, RATE_HZ, Trace
+from dsp.ctg.trace import BASELINE, CLEAN, LEVEL, MOTHER, RATE_HZ, SMOOTH, Trace
 from dsp.ctg.variability import SINUSOID_S, is_sinusoidal, minute_ranges, short_term_variation_ms
 
 _MINUTES = 70
 _QUIET_S = 600  # a pattern that has not been seen for so long is over
+_JUDGED_S = 1200  # the shortest time over which decelerations are set against contractions
 _USUAL_PERIOD_S = 200  # between contractions, where none are picked up
 
 
@@ -42,12 +44,12 @@ def repetitive_min(decelerations: Sequence[Stretch], contractions: Contractions,
     """For how long these have come with over half of the contractions: the longest run of three or more, up to now."""
     if len(decelerations) < 3 or decelerations[-1].end_s < now_s - _QUIET_S:
         return 0.0
-    minutes, end_s = 0.0, decelerations[-1].end_s
-    for count in range(2, len(decelerations) + 1):
-        first = decelerations[-count]
-        if decelerations[1 - count].start_s - first.end_s > _QUIET_S:
+    minutes, count, end_s = 0.0, 1, decelerations[-1].end_s
+    for later, first in itertools.pairwise(reversed(decelerations)):
+        if later.start_s - first.end_s > _QUIET_S:
             break
-        start_s = min(first.start_s - 60, now_s - _QUIET_S)
+        count += later.start_s - first.start_s > 60  # closer ones belong to one contraction
+        start_s = min(first.start_s - 60, now_s - _JUDGED_S)
         seen = contractions.count(start_s, now_s - 60)
         if seen < (now_s - start_s) / _QUIET_S:
             seen = round((now_s - start_s) / _USUAL_PERIOD_S)
@@ -66,7 +68,8 @@ class Reader:
         """To be called once a minute."""
         trace, now_s = self._trace, self._trace.now_s
         level, baseline = trace.seconds(LEVEL, 60 * _MINUTES), trace.seconds(BASELINE, 3600)
-        ranges = minute_ranges(level, ~covered([*accelerations, *decelerations], now_s, len(level)), 30).tolist()
+        calm = ~covered([*accelerations, *decelerations], now_s, len(level))
+        ranges = minute_ranges(trace.seconds(SMOOTH, len(level)), calm, 30).tolist()
         # Between close decelerations little is left to judge by, so the window widens until it holds three minutes.
         known = [[bpm for bpm in ranges[-minutes:] if not math.isnan(bpm)] for minutes in (10, 20, 30)]
         self.variability_bpm = next((statistics.median(each) for each in known if len(each) >= 3), math.nan)
@@ -121,7 +124,7 @@ class Reader:
     def _flat_min(self, deceleration: Stretch) -> float:
         """The longest time within it that every minute, starting each 10 s, spans under 5 bpm."""
         start, stop = (max(0, int(t - self._trace.origin_s)) for t in (deceleration.start_s, deceleration.end_s))
-        level, longest, run = self._trace.slow[LEVEL, start:stop], 0, 0
+        level, longest, run = self._trace.slow[SMOOTH, start:stop], 0, 0
         for first in range(0, len(level) - 59, 10):
             run = run + 1 if minute_ranges(level[first : first + 60], np.ones(60, bool), 30)[0] < 5 else 0
             longest = max(longest, run)

@@ -15,7 +15,7 @@ from dsp.ctg.guidelines import FIGO_2015, GUIDELINES, Facts
 from dsp.ctg.intake import take_second
 from dsp.ctg.ledger import Ledger, Stretch
 from dsp.ctg.settings import Settings
-from dsp.ctg.trace import BASELINE, HEARD, KEPT_S, LEVEL, MARK, Trace
+from dsp.ctg.trace import BASELINE, HEARD, KEPT_S, LEVEL, Trace
 from dsp.events import Episode, Index, Validity
 from dsp.stage import Condition, Finding, Flag, Tap
 
@@ -33,11 +33,8 @@ class History(Tap):
     channel: str | None
     watched_s: float
     bpm: Array  # 4 Hz, cleaned
-    marks: Array  # 4 Hz
     baseline_bpm: Array  # 1 Hz
-    accelerations: Sequence[Stretch]
     decelerations: Sequence[Stretch]
-    contraction_peaks_s: Sequence[float]
 
 
 class Fetus:
@@ -210,9 +207,6 @@ class Fetus:
             self.channel,
             self.trace.now_s - self._loss.since_s,
             self._reader.fetal_samples(HISTORY_S),
-            self.trace.samples(MARK, HISTORY_S).copy(),
             self.trace.seconds(BASELINE, HISTORY_S).astype(float),
-            self._accelerations.since(at - HISTORY_S),
             self._decelerations.since(at - HISTORY_S),
-            [each.peak_s for each in self._contractions.recent if each.peak_s > at - HISTORY_S],
         )

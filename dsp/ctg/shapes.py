@@ -7,7 +7,7 @@ from dsp.ctg.excursions import Excursion
 from dsp.ctg.ledger import Stretch
 
 PROLONGED_S = 180
-_GRADUAL_S = 30
+_GRADUAL_S, _ABRUPT_S = 30, 20  # a fall between the two is gradual if its recovery is
 _LATE_ONSET_S = 20
 _IN_STEP_S = 15  # a nadir this near the peak coincides with it
 _PAIRED_S = (-45, 100)  # where the nadir may lie from the peak of its contraction
@@ -27,7 +27,7 @@ def is_sustained(found: Excursion) -> bool:
 def deceleration(found: Excursion, contractions: Sequence[Contraction]) -> Stretch:
     near = [c for c in contractions if _PAIRED_S[0] <= found.peak_s - c.peak_s <= _PAIRED_S[1]]
     paired = min(near, key=lambda c: abs(found.peak_s - c.peak_s - _IN_STEP_S), default=None)
-    gradual = found.onset_s >= _GRADUAL_S
+    gradual = found.onset_s >= _GRADUAL_S or (found.onset_s >= _ABRUPT_S and found.recovery_s >= _GRADUAL_S)
     if found.end_s - found.start_s >= PROLONGED_S and is_sustained(found):
         shape = "prolonged"
     elif not gradual:
