@@ -19,7 +19,8 @@ from dsp.twelve_lead.watch import Advisory, LongQt
 from dsp.twelve_lead.waves import Waves
 
 STALE_S = 8.0  # a median beat whose newest beat is older than this is history
-_DOUBT_MS, _GREAT_DOUBT_MS = 30.0, 45.0
+_DOUBT_MS = 30.0
+_DOUBT_AT_LIMIT_MS = 25.0
 _FAST_BPM, _TOO_FAST_BPM = 120.0, 150.0
 _NO_INTERVALS = dict.fromkeys(measure.intervals(Waves(None, None, None, 0, 0, 0, None, None, None), 1, "", {}))
 
@@ -64,6 +65,14 @@ def _interval_doubts(reading: Reading) -> list[str]:
         "a wide QRS lengthens QT": (reading.intervals["qrs_ms"] or 0) >= WIDE_MS,
     }
     return [*reading.doubts, *holding(own)]
+
+
+def _decides(reading: Reading, limit_ms: float) -> bool:
+    """Whether a QT counts for the alarm. The further it is from the limit, the less clear its end has to be."""
+    qtc_ms = reading.intervals["qtc_ms"]
+    if qtc_ms is None or 60000 / reading.beat.rr_ms > _TOO_FAST_BPM:
+        return False
+    return reading.t_doubt_ms <= _DOUBT_AT_LIMIT_MS + abs(qtc_ms - limit_ms) / 2
 
 
 def _drawing(reading: Reading) -> dict[str, Any]:
@@ -118,9 +127,7 @@ class Reporter:
             self._draw_s = at + self._settings.median_beat_s
             marks = {name: ms if ms is None else round(ms, 1) for name, ms in structs.asdict(reading.waves).items()}
             yield _index("median_beat", at, marks, reading.doubts, details=_drawing(reading))
-        sound = reading.intervals["qt_ms"] and reading.t_doubt_ms <= _GREAT_DOUBT_MS
-        usable = sound and 60000 / reading.beat.rr_ms <= _TOO_FAST_BPM
-        yield from self._long_qt.update(at, reading.intervals if usable else None, limit_ms)
+        yield from self._long_qt.update(at, reading.intervals if _decides(reading, limit_ms) else None, limit_ms)
 
     def _lacking(self, present: Sequence[str]) -> str | None:
         """Why these leads are not the twelve."""

@@ -72,7 +72,8 @@ def _pool(chances: Array, trust: Array) -> Array:
         for k in range(leads):
             if abs(places[k] - places[nearest]) <= _AGREE_MS[mark]:
                 shares[k] = weights[k]
-        kept = np.flatnonzero(shares if leads > 2 else weights)  # of two leads, neither is the outlier
+        # Of two leads neither is the outlier, unless they are so far apart that they mark different waves.
+        kept = np.flatnonzero(weights if leads == 2 and places[1] - places[0] < 1.6 * _AGREE_MS[mark] else shares)
         pooled[mark, 0] = _quantile(places[kept[0] : kept[-1] + 1], weights[kept[0] : kept[-1] + 1], _SHARES[mark])
         # Leads that are sure of themselves but disagree leave doubt too.
         own = (trust * there).sum() / weights.sum()

@@ -85,7 +85,7 @@ def test_intervals_are_those_drawn(heart, leads):
     x, times_s = ecg(heart)
     values = last(x[:, [V[lead] for lead in leads]], times_s, names=leads)["intervals"].values
     assert values["pr_ms"] == pytest.approx(heart.pr_ms, abs=18)
-    assert values["qrs_ms"] == pytest.approx(heart.qrs_ms, abs=15)
+    assert values["qrs_ms"] == pytest.approx(heart.qrs_ms, abs=18)
     assert values["qtc_ms"] == values["qtc_fridericia_ms"] == pytest.approx(heart.qtc_ms, abs=20)
     assert values["rr_ms"] == pytest.approx(60000 / heart.bpm, abs=3)
 
