@@ -64,28 +64,32 @@ class Tachogram(Struct, frozen=True):
 
 
 @kernel
-def _quantile(x: Array, first: int, last: int, share: float, room: Array) -> float:
-    """Of the known values in x[first:last], by insertion: the runs are short, and Numba's sort compiles slowly."""
-    n = 0
-    for k in range(max(first, 0), min(last, len(x))):
-        if not np.isnan(x[k]):
-            place = n
-            while place and room[place - 1] > x[k]:
-                room[place] = room[place - 1]
-                place -= 1
-            room[place] = x[k]
-            n += 1
-    return room[int(share * n)] if n else np.nan
+def _quantile(x: Array, share: float) -> float:
+    """Of the known values. Counting who lies below a candidate takes no branches, which beats sorting a short run."""
+    known = 0
+    for k in range(len(x)):
+        known += x[k] == x[k]
+    rank, low, high = int(share * known), -np.inf, np.inf
+    for candidate in x:
+        if low < candidate < high:
+            below = up_to = 0
+            for k in range(len(x)):
+                below += x[k] < candidate
+                up_to += x[k] <= candidate
+            if below <= rank < up_to:
+                return float(candidate)
+            low, high = (candidate, high) if up_to <= rank else (low, candidate)
+    return np.nan
 
 
 @kernel
 def _local_level(rr: Array) -> Array:
     """The running median of the means of two intervals, which a premature beat and its pause leave in place."""
-    pairs, level, room = np.empty(len(rr)), np.empty(len(rr)), np.empty(2 * _LEVEL_REACH + 1)
+    pairs, level = np.empty(len(rr)), np.empty(len(rr))
     for k in range(len(rr)):
         pairs[k] = (rr[k] + rr[k - 1]) / 2 if k else np.nan
     for k in range(len(rr)):
-        level[k] = _quantile(pairs, k - _LEVEL_REACH, k + _LEVEL_REACH + 1, 0.5, room)
+        level[k] = _quantile(pairs[max(k - _LEVEL_REACH, 0) : k + _LEVEL_REACH + 1], 0.5)
     return level
 
 
@@ -93,13 +97,13 @@ def _local_level(rr: Array) -> Array:
 def _judge_timing(rr: Array, kinds: Array) -> None:
     """Mark premature, extra and missed beats. Sinus rhythm may slow down at once, but speeds up by degrees."""
     n, levels = len(rr), _local_level(rr)
-    steps, room = np.empty(n), np.empty(2 * _SPREAD_REACH + _SPREAD_STEP)
+    steps = np.empty(n)
     for k in range(n):
         steps[k] = abs(rr[k] - rr[k - 1]) if k else np.nan
     typical = np.nan
     for k in range(n):
         if k % _SPREAD_STEP == 0:
-            typical = _quantile(steps, k - _SPREAD_REACH, k + _SPREAD_STEP + _SPREAD_REACH, 0.4, room)
+            typical = _quantile(steps[max(k - _SPREAD_REACH, 0) : k + _SPREAD_STEP + _SPREAD_REACH], 0.4)
         level = levels[k]
         if kinds[k] != NORMAL or np.isnan(level):
             continue

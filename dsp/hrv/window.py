@@ -8,7 +8,7 @@ import numpy as np
 from dsp.blocks import Array
 from dsp.events import Validity
 from dsp.hrv.cleaning import BREAK, ECTOPIC, EXTRA, MISSED, NOISY, UNREADABLE, Tachogram, clean
-from dsp.hrv.settings import Rule, Settings
+from dsp.hrv.settings import DEFAULTS, Rule, Settings
 from dsp.hrv.standard import LEAST_INTERVALS
 
 Verdict = tuple[Validity, str | None]
@@ -46,6 +46,8 @@ class Window:
 
     def unlabelled(self) -> Tachogram:
         """Cleaned by timing, as a table of the same beats would be. An unreadable beat is a gap."""
+        if not (self.codes % BREAK).any():
+            return self.cleaned("auto", DEFAULTS)
         codes, unreadable = self.codes & BREAK, self.codes % BREAK == UNREADABLE
         codes[unreadable] = BREAK
         codes[1:][unreadable[:-1]] = BREAK

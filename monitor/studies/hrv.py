@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct, structs
 
 from dsp.hrv import long_term, patterns, tachogram, wavelets
-from dsp.hrv.settings import Rule
+from dsp.hrv.settings import DEFAULTS, Rule
 from dsp.hrv.standard import time_domain
 from dsp.models import Card, Model
 from monitor.studies.hrv_data import Cohort, last_values, paf_cohorts, read_beats, records, vtvf_cohort
@@ -96,7 +96,7 @@ def cleaning_figures(data: Path) -> dict[str, Any]:
     The limits of `auto` were set on every other record, from the first; these are the rest.
     """
     rules = [rule for rule in get_args(Rule) if rule != "labels"]
-    ratios = []
+    ratios, valid = [], []
     for path in records(data, "mitdb", "*.atr")[1::2]:
         times_s, labels = read_beats(path)
         for start_s in () if path.stem in _NOT_SINUS else range(0, 1800, 300):
@@ -105,14 +105,18 @@ def cleaning_figures(data: Path) -> dict[str, Any]:
             if reviewed.corrected_pct < 30 and len(reviewed.nn_ms) >= 150:
                 found = [time_domain(tachogram(times_s[inside], cleaning=rule).nn_ms)["rmssd_ms"] for rule in rules]
                 ratios.append(np.array(found) / time_domain(reviewed.nn_ms)["rmssd_ms"])
-    return {"windows": len(ratios)} | {
+                valid.append(tachogram(times_s[inside]).corrected_pct <= DEFAULTS.max_corrected_pct)
+    columns = dict(zip(rules, np.array(ratios).T, strict=True))
+    columns["auto_where_valid"] = columns["auto"][valid]
+    return {
         rule: {
+            "windows": len(column),
             "within_5_pct": round(100 * float(np.mean(np.abs(column - 1) <= 0.05)), 1),
             "over_10_pct_high": round(100 * float(np.mean(column > 1.1)), 1),
             "over_10_pct_low": round(100 * float(np.mean(column < 0.9)), 1),
             "highest_ratio": round(float(column.max()), 2),
         }
-        for rule, column in zip(rules, np.array(ratios).T, strict=True)
+        for rule, column in columns.items()
     }
 
 
