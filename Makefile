@@ -24,4 +24,6 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[test]"
+	@# Its Bluetooth dependency needs a compiler and headers, and is unused on a serial port.
+	$(BIN)/pip install -q --no-deps bitalino==1.2.6
 	touch $@ $(VENV)/.run

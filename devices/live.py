@@ -29,4 +29,4 @@ def open_device(spec: str, options: Options) -> Feed | Hub:
     settings = with_options(settings, options)
     decoder = make_decoder(protocol, **settings)
     check_port(port, decoder.settings.wait)
-    return SerialFeed(port, decoder, options.raw_log and RawLog(options.raw_log, protocol, settings))
+    return SerialFeed(port, decoder, RawLog(options.raw_log, protocol, settings) if options.raw_log else None)

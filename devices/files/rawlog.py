@@ -93,6 +93,7 @@ def _read_header(path: Path, protocol: str) -> _Header | None:
 class RawBytes(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         protocol, typed = split_query(options.format or "")
+        protocol = protocol.lower()
         header = _read_header(timing_path(path), protocol)
         settings = (header.settings if header else {}) | with_options(typed, options)
         notes = []

@@ -132,6 +132,7 @@ class MqttHub(Hub):
         self._levels = self._topic.split("/")
         self._wild = "+" in self._levels or "#" in self._levels
         self.counters: Counter[str] = Counter()  # about messages that belong to no bed
+        self.subscribed = False
         self.problem: str | None = None
         self._senders: dict[str, Sender] = {}
         self._warned: set[str] = set()
@@ -141,6 +142,8 @@ class MqttHub(Hub):
                 raise InputError("channels is for a topic without wildcards, and needs the rate too")
             self._expected = Shape(tuple(channel_names(settings.channels, MAX_CHANNELS)), settings.rate, settings.unit)
             layout(self._expected)
+        elif "rate" in given or "unit" in given:
+            raise InputError("messages carry their rate and unit; give them only together with channels")
 
     async def feeds(self) -> AsyncIterator[Feed]:
         if self._expected:
@@ -155,12 +158,12 @@ class MqttHub(Hub):
                     granted = await client.subscribe(self._topic, qos=1)
                     if any(getattr(code, "value", code) >= 128 for code in granted):
                         raise aiomqtt.MqttError("it refuses the subscription")
-                    self.problem, connected = None, True
+                    self.problem, self.subscribed, connected = None, True, True
                     async for message in client.messages:
                         if sender := self._take(message.topic.value, message.payload, message.retain):
                             yield sender
             except aiomqtt.MqttError as error:
-                code = getattr(error, "rc", None)
+                self.subscribed, code = False, getattr(error, "rc", None)
                 problem = f"no link to the broker at {host}:{port}: {error}"
                 if not connected and getattr(code, "value", code) in _NOT_ADMITTED:
                     raise InputError(f"{problem}; check the user name and password") from None

@@ -71,9 +71,12 @@ def decode(payload: bytes) -> Message:
         width = len(fields.channels)
         if not 0 < width <= MAX_CHANNELS:
             raise ValueError(f"it must have 1 to {MAX_CHANNELS} channels")
-        values = np.asarray(fields.samples, float)
-    except (msgspec.DecodeError, struct.error, RecursionError, TypeError) as error:
+    except (msgspec.DecodeError, struct.error, RecursionError) as error:
         raise ValueError(str(error)) from None
+    try:
+        values = np.asarray(fields.samples, float)
+    except (ValueError, TypeError):  # rows of different lengths
+        values = np.empty(0)
     if not values.size or values.size % width or values.shape[1:] not in ((), (width,)):
         raise ValueError(f"its samples are not whole rows of {width} channels")
     if not 0 < abs(fields.scale) < _LARGEST:

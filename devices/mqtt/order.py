@@ -80,7 +80,9 @@ class Order:
             skipped = self._ahead(message)
             overlaps = skipped > INDEX_TURN // 2
             wait_s = WAIT_S + min(1.0, len(message.samples) / message.shape.rate_hz)
-            patient = wall_s < min(held[1] for held in self._held) + wait_s and len(self._held) <= _MAX_HELD
+            # While messages keep coming in order, one with a wrong index must not cut them off.
+            since_s = max(min(held[1] for held in self._held), self._last.wall_s if self._last else 0.0)
+            patient = wall_s < since_s + wait_s and len(self._held) <= _MAX_HELD
             if skipped and patient and not overlaps:
                 break
             del self._held[0]

@@ -3,8 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from dsp.errors import InputError
-
 if TYPE_CHECKING:
     from devices.protocols.base import Decoder
 
@@ -18,16 +16,10 @@ PROTOCOLS = {
 }
 
 
-def decoder_class(protocol: str) -> "type[Decoder]":
-    if protocol not in PROTOCOLS:
-        raise InputError(f"{protocol!r} is no protocol; choose from {', '.join(PROTOCOLS)}")
-    kind: type[Decoder] = importlib.import_module(PROTOCOLS[protocol]).DECODER
-    return kind
-
-
-def make_decoder(protocol: str, **settings: object) -> "Decoder":
+def make_decoder(protocol: str, /, **settings: object) -> "Decoder":
     """A decoder, from settings as they are typed after the `?` of a source."""
     from devices.query import read_settings
 
-    kind = decoder_class(protocol)
-    return kind(read_settings(settings, kind.Settings, protocol))
+    kind = importlib.import_module(PROTOCOLS[protocol]).DECODER
+    decoder: Decoder = kind(read_settings(settings, kind.Settings, protocol))
+    return decoder

@@ -11,6 +11,7 @@ SYNC = b"\xa5\x5a\x02"
 STARTING = SYNC + b"\x00" + b"\x02\x00" * 6 + b"\x02"  # some sketches send this for seconds after a reset
 # Opening the port resets an Arduino, but its USB chip first hands over what it still holds from before.
 _STALE_BYTES = 640
+_MOST_STARTING = 1000  # a start that takes more packets than this is missing signal
 
 
 class OlimexSettings(EcgSettings, kw_only=True, frozen=True):
@@ -31,7 +32,7 @@ class Olimex(CountedDecoder):
 
     def reconnect(self) -> None:
         super().reconnect()
-        self._opening = True
+        self._opening, self._starting = True, 0
 
     def finish(self) -> list[Item]:
         items: list[Item] = []
@@ -49,7 +50,9 @@ class Olimex(CountedDecoder):
         while (start := buffer.find(STARTING, done)) >= 0:
             super()._decode(buffer[done:start], items)
             self._counter, self._stray, done = None, 0, start + len(STARTING)
-            items.append(Run(np.full((0 if self._fresh else 1, len(self.channels)), np.nan)))
+            self._starting += 1
+            awaited = self._fresh and self._starting <= _MOST_STARTING
+            items.append(Run(np.full((0 if awaited else 1, len(self.channels)), np.nan)))
         return done + super()._decode(buffer[done:], items)
 
     def _candidates(self, data: Array, n: int) -> tuple[Array, Array]:

@@ -34,7 +34,8 @@ def frame(payload: bytes) -> bytes:
 
 def unframe(buffer: bytes) -> tuple[list[tuple[int, int, bytes]], int]:
     """The good frames as (start, end, payload), and how many bytes are done with."""
-    frames, at, done = [], 0, 0
+    frames: list[tuple[int, int, bytes]] = []
+    at = done = 0
     while (start := buffer.find(START, at)) >= 0:
         last = start + 2 * MAX_PAYLOAD + 3
         at = buffer.find(DLE, start + 2, last)

@@ -19,8 +19,9 @@ EMULATORS = {
 }
 
 
-def make_emulator(device: str, recording: Recording, **settings: object) -> "Emulator":
+def make_emulator(device: str, recording: Recording, /, **settings: object) -> "Emulator":
     from devices.query import read_settings
 
-    kind: type[Emulator] = importlib.import_module(EMULATORS[device]).EMULATOR
-    return kind(recording, read_settings(settings, kind.Settings, f"the {device} emulator"))
+    kind = importlib.import_module(EMULATORS[device]).EMULATOR
+    emulator: Emulator = kind(recording, read_settings(settings, kind.Settings, f"the {device} emulator"))
+    return emulator

@@ -65,6 +65,8 @@ class Player:
             audible = self.plugged and not self._within(self._faults.dropouts)
             frames = emulator.play(until_s)
             sent += self._damaged(frames) if audible else []
+        if emulator.ended or emulator.now_s >= self._duration_s:
+            sent, self._swapped = sent + self._swapped, []
         return [data for data in self._paced(sent, wall_s) if data]
 
     def _within(self, stretches: tuple[tuple[float, float], ...]) -> bool:

@@ -33,7 +33,7 @@ class Signal:
         self.read_to(end / rate_hz + self._margin_s, keep_s=first / rate_hz - self._margin_s)
         indices = np.arange(first, end)
         indices = indices[indices < self.end_s * rate_hz - 1e-6]
-        columns = []
+        columns: list[Any] = []
         for channel, samples, offset in zip(self.channels, self._samples, self._first, strict=True):
             step = channel.rate_hz / rate_hz
             places = indices * step - offset
