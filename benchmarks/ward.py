@@ -1,0 +1,264 @@
+"""The cost of a ward in real time, and the delay from an alarm's last sample to a subscriber on Mosquitto. Linux only.
+
+Each bed has two leads at 250 Hz in blocks of 200 ms, with every analysis on, and an asystole or a run of VT every 20 s.
+The beds first analyse enough signal to fill their windows. Each trial is then a fork of that state, run as `bedside
+run` runs it. All beds have the same signal time, so all their windows fall due together, which is the worst case.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import math
+import multiprocessing
+import os
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from datetime import datetime
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from msgspec import structs
+from paho.mqtt import client as paho
+
+from devices.mqtt.message import Message, Shape, to_binary
+from devices.paced import Paced
+from devices.source import Feed, Hub, Recording
+from dsp.blocks import Array, Batch, Block, Channel, Kind
+from monitor import Config, Monitor
+from monitor.bed import Bed
+from monitor.cli.session import run_session
+from monitor.sources import open_source
+from simulators.rhythms import scripted
+
+RATE_HZ, BLOCK_S, SETTLE_S = 250, 0.2, 3.0
+ROWS = round(RATE_HZ * BLOCK_S)
+CHANNELS = tuple(Channel(name, Kind.ECG, float(RATE_HZ), "mV") for name in ("II", "V1"))
+CYCLE = [("asystole", 6), ("sinus", 14), ("vtach", 5), ("sinus", 15)]
+FORK = multiprocessing.get_context("fork")
+
+
+class Patient(Recording):
+    """The shared signal, shifted so that the beds' alarms come at different times. It is read from `from_s` on."""
+
+    def __init__(self, k: int, signal: Array) -> None:
+        super().__init__(f"bed{k}", CHANNELS)
+        self.samples, self.from_s = signal[round(k * 0.618 % 1 * 40 * RATE_HZ) :], 0
+
+    def batches(self, block_s: float | None = None) -> Iterator[Batch]:
+        rows = round((block_s or 10) * RATE_HZ)
+        for start in range(self.from_s * RATE_HZ, len(self.samples), rows):
+            yield Batch.of(Block(CHANNELS, start, self.samples[start : start + rows]))
+
+
+def fill(patient: Patient, seconds: int) -> Bed:
+    bed = Bed(patient.name, patient, strict=True)
+    for batch in patient.batches(60):
+        if bed.now_s >= seconds:
+            break
+        bed.push(batch)
+    patient.from_s = seconds
+    return bed
+
+
+def resume(bed: Bed, filled: Bed) -> None:
+    bed._pipeline, bed.engine, bed.now_s = filled._pipeline, filled.engine, filled.now_s
+
+
+class Later(Feed):
+    """A device's feed, moved in time to where a filled bed stands."""
+
+    def __init__(self, feed: Feed, by_s: float) -> None:
+        super().__init__(feed.name, feed.channels)
+        self._feed, self._by_s = feed, by_s
+
+    async def stream(self) -> AsyncIterator[Batch]:
+        by_s, rows = self._by_s, round(self._by_s * RATE_HZ)
+        async for batch in self._feed.stream():
+            self.start = self._feed.start
+            blocks = [structs.replace(block, start=block.start + rows) for block in batch.blocks]
+            yield Batch(
+                blocks, batch.end_s + by_s, [structs.replace(f, at=f.at + by_s, t=None) for f in batch.findings]
+            )
+
+
+class Senders(Hub):
+    def __init__(self, url: str, monitor: Monitor, filled: list[Bed]) -> None:
+        self._hub: Any = open_source(f"{url}/in/+?max_beds={len(filled)}")
+        self._monitor, self._filled = monitor, {bed.name: bed for bed in filled}
+
+    async def feeds(self) -> AsyncIterator[Feed]:
+        async for feed in self._hub.feeds():
+            yield Later(feed, self._filled[feed.name].now_s)
+            resume(self._monitor.beds[feed.name], self._filled[feed.name])
+
+
+def memory_mb(part: str) -> float:
+    return int(re.findall(rf"{part}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def monitor_process(filled: list[Bed], url: str, folder: str, setup: str, seconds: float, pipe: Connection) -> None:
+    os.dup2(os.open(f"{folder}/log", os.O_WRONLY | os.O_CREAT), 2)
+    config = Config(
+        mqtt={"url": url, "waves": setup != "lean", "beats": setup != "lean"},
+        web={"enabled": False} if setup == "lean" else {"address": "127.0.0.1:0"},
+        record={"directory": folder} if setup == "full" else {"enabled": False},
+    )
+    monitor = Monitor(config=config)
+    if setup == "full":
+        monitor.add(Senders(url, monitor, filled))
+    else:
+        for bed in filled:
+            assert isinstance(bed.source, Patient)
+            monitor.add(Paced(bed.source, block_s=BLOCK_S, head_start_s=bed.now_s))
+            resume(monitor.beds[bed.name], bed)
+
+    async def measure() -> None:
+        while not any(bed.source.start for bed in monitor.beds.values()):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        await asyncio.sleep(SETTLE_S)
+        began, cpu_s = time.time(), time.process_time()
+        await asyncio.sleep(seconds)
+        cores = (time.process_time() - cpu_s) / (time.time() - began)
+        shed = sum(bed.source.counters["jobs_shed"] for bed in monitor.beds.values())
+        pipe.send((began, time.time(), cores, memory_mb("RssAnon"), shed, len(monitor.beds)))
+        monitor.stop()
+
+    @contextlib.asynccontextmanager
+    async def measuring() -> AsyncIterator[None]:
+        task = asyncio.create_task(measure())
+        yield
+        task.cancel()
+
+    run_session(monitor, around=[measuring()])
+
+
+@contextlib.contextmanager
+def mosquitto(folder: str) -> Iterator[int]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    config = Path(folder, "mosquitto.conf")
+    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
+    with subprocess.Popen(
+        [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", config], stderr=subprocess.DEVNULL
+    ) as broker:
+        try:
+            time.sleep(0.5)
+            yield port
+        finally:
+            broker.terminate()
+
+
+def connect(port: int) -> paho.Client:
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.connect("127.0.0.1", port)
+    client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+    return client
+
+
+def send(filled: list[Bed], port: int, done: Connection) -> dict[str, list[float]]:
+    """Plays the devices, in turn, until the monitor has measured. Returns when each message was sent."""
+    client, shape, sent = connect(port), Shape(("II", "V1"), RATE_HZ, "mV"), {bed.name: [] for bed in filled}
+    began_s = time.monotonic() + 2
+    for n in range(10**9):
+        k, bed = n // len(filled), filled[n % len(filled)]
+        assert isinstance(bed.source, Patient)
+        samples = bed.source.samples[round(bed.now_s * RATE_HZ) + k * ROWS :][:ROWS]
+        if n % len(filled) == 0 and (done.poll() or len(samples) < ROWS):
+            break
+        payload = to_binary(Message(shape, k * ROWS, samples, (False, False), 1), 0.001)
+        time.sleep(max(0, began_s + n * BLOCK_S / len(filled) - time.monotonic()))
+        sent[bed.name].append(time.time())
+        client.publish(f"in/{bed.name}", payload)
+    return sent
+
+
+def trial(filled: list[Bed], setup: str, seconds: float, libraries_mb: float) -> None:
+    with tempfile.TemporaryDirectory() as folder, mosquitto(folder) as port:
+        results, pipe = FORK.Pipe(duplex=False)
+        process = FORK.Process(
+            target=monitor_process, args=(filled, f"mqtt://127.0.0.1:{port}", folder, setup, seconds, pipe)
+        )
+        process.start()
+        pipe.close()
+        heard: list[tuple[float, bytes]] = []
+        subscriber = connect(port)
+        subscriber.on_message = lambda _, __, message: heard.append((time.time(), message.payload))
+        subscriber.subscribe("bedside/v1/+/alarm/+", qos=1)
+        subscriber.loop_start()
+        sent = send(filled, port, results) if setup == "full" else {}
+        try:
+            began, ended, cores, own_mb, shed, beds = results.recv()
+        except EOFError:
+            raise SystemExit(Path(folder, "log").read_text()) from None
+        process.join()
+        subscriber.loop_stop()
+
+    delays_ms, technical, seen = [], Counter[str](), set()
+    for when, payload in heard:
+        alarm = json.loads(payload)
+        if began < when < ended and (key := (alarm["bed"], alarm["seq"])) not in seen:
+            seen.add(key)
+            if alarm["category"] == "technical":
+                technical[alarm["code"]] += alarm["phase"] == "start"
+                continue
+            # The sample is at hand when the block that holds it is due, or was sent.
+            k = math.floor((alarm["at"] - filled[0].now_s + 1e-6) / BLOCK_S)
+            origin = datetime.fromisoformat(alarm["time"]).timestamp() - alarm["t"]
+            due = sent[alarm["bed"]][k] if sent else origin + filled[0].now_s + (k + 1) * BLOCK_S
+            delays_ms.append(1000 * (when - due))
+    middle, high, worst = np.percentile(delays_ms or [math.nan], [50, 99, 100])
+    print(
+        f"{beds:5} {setup:>8} {cores:6.3f} {own_mb + libraries_mb:6.0f} {len(delays_ms):7}"
+        f" {middle:7.1f} {high:7.1f} {worst:7.1f} {shed:5}  {dict(technical) or ''}",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--beds", type=int, nargs="+", default=[1, 20, 200])
+    parser.add_argument("--seconds", type=float, default=60, help="of each trial; 60 takes in every periodic index")
+    parser.add_argument("--fill-minutes", type=int, default=31, help="the longest window is 30 minutes")
+    parser.add_argument(
+        "--setups",
+        nargs="+",
+        choices=["lean", "usual", "full"],
+        default=["usual", "full"],
+        help="for the largest ward. usual: everything published, the screen served. lean: no waves or beats published, "
+        "no screen. full: as usual, with MQTT input and recording",
+    )
+    flags = parser.parse_args()
+    fill_s = 60 * flags.fill_minutes
+    script = [("sinus", fill_s), *CYCLE * math.ceil(flags.seconds / 40 + 4)]
+    pieces = scripted(script, duration_s=sum(seconds for _, seconds in script)).read()
+    signal = np.concatenate([batch.blocks[0].samples for batch in pieces])
+
+    print(" beds    setup  cores     MB  alarms  p50 ms  p99 ms  max ms  shed  technical alarms", flush=True)
+    filled: list[Bed] = []
+    running: list[Any] = []
+    for count in sorted(flags.beds):
+        filled += [fill(Patient(k, signal), fill_s) for k in range(len(filled), count)]
+        largest = count == max(flags.beds)
+        for setup in flags.setups if largest else ["usual"]:
+            for process in running if largest else ():  # small wards are tried while the large one fills
+                process.join()
+            running.append(FORK.Process(target=trial, args=(filled, setup, flags.seconds, memory_mb("RssFile"))))
+            running[-1].start()
+    for process in running:
+        process.join()
+    raise SystemExit(any(process.exitcode for process in running))
+
+
+if __name__ == "__main__":
+    main()
