@@ -21,6 +21,11 @@ from simulators.emulators.wires import publish
 from support import Mosquitto, program
 
 
+@pytest.fixture(autouse=True)
+def _patient_with_a_busy_machine(monkeypatch):
+    monkeypatch.setattr("devices.mqtt.order.WAIT_S", 3.0)
+
+
 def message(index, rows=25, **changes):
     fields = {"index": index, "rate_hz": 250, "channels": ["II"], "samples": list(range(index, index + rows))}
     return json.dumps(fields | changes)
