@@ -41,8 +41,8 @@ class TimeColumn:
         ranked = []
         for k, column in enumerate(grid.columns):
             if texts := grid.texts(k)[:3]:
-                clock, numeric = any(map(cells.is_time, texts)), cells.is_number(texts[0])
-                if column.role == "time" and numeric:
+                clock = any(map(cells.is_time, texts))
+                if column.role == "time" and not clock and not any(map(cells.is_date, texts)):
                     ranked.append((0 if column.unit in TO_S else 2, k))
                 elif clock and column.role in ("time", "other"):
                     ranked.append((1, k))

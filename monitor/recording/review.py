@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+import msgspec
 from msgspec import Struct
 
 from devices.files.bedside import BedsideRecording
@@ -12,6 +13,7 @@ from dsp.events import Alarm, Event, Priority
 from monitor.bed import MAX_NAME, Bed
 from monitor.config import BedConfig
 from monitor.offline import SIMULATED_S, play
+from monitor.tables import merged
 
 
 class Review:
@@ -29,9 +31,11 @@ class Review:
         self.stored = isinstance(recording, BedsideRecording) and not reanalyze
         self._limit_s = duration_s or (SIMULATED_S if recording.duration_s == math.inf else math.inf)
         self.end_s = min(self._limit_s, recording.duration_s or math.inf)  # certain once the events were read
-        said, own = {**(recording.settings or {})}, recording.patient
-        said |= {key: value for key in ("sex", "age_years") if (value := getattr(self._config, key)) is not None}
-        self.patient = Patient(said.get("sex", own.sex), said.get("age_years", own.age_years))
+        self.settings = merged(recording.settings or {}, msgspec.to_builtins(self._config))
+        own = recording.patient
+        self.patient = Patient(self.settings.get("sex", own.sex), self.settings.get("age_years", own.age_years))
+        # Most files give the time on their device's clock, in a zone that they do not name.
+        self.zone = " UTC" if isinstance(recording, BedsideRecording) else ""
 
     def events(self, done: Callable[[float], None] = lambda share: None) -> Iterator[Event]:
         if self.stored and isinstance(self.recording, BedsideRecording):
@@ -60,6 +64,7 @@ class Occurrence(Struct):
     first: Alarm
     message: str
     priority: Priority
+    escalated_s: float | None = None
     ended_s: float | None = None
     acknowledged_s: float | None = None
 
@@ -68,7 +73,7 @@ def follow(occurrences: dict[str, Occurrence], alarm: Alarm) -> None:
     """Enter an alarm event under its id."""
     occurrence = occurrences.setdefault(alarm.id, Occurrence(alarm, alarm.message, alarm.priority))
     if alarm.phase == "escalate":
-        occurrence.message, occurrence.priority = alarm.message, alarm.priority
+        occurrence.message, occurrence.priority, occurrence.escalated_s = alarm.message, alarm.priority, alarm.at
     if alarm.state != "active" and occurrence.ended_s is None:
         occurrence.ended_s = alarm.at
     if alarm.acknowledged and occurrence.acknowledged_s is None:

@@ -138,7 +138,7 @@ class Chart:
         x = self.area[0] + self.area[2]
         for name, style in reversed(entries):
             x -= 1.45 * len(name) + 9
-            sample = np.array([x + 4.9 if "dots" in style else x, x + 5])
+            sample = np.array([x + 4.7 if "dots" in style else x, x + 5])
             self.parts += [line(sample, np.full(2, 2.8), style), text(x + 6, 3.6, name)]
 
     def drawn(self) -> Markup:

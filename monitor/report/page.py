@@ -60,16 +60,20 @@ def _summary(review: Review, digest: Digest) -> Markup:
     recording, patient, end_s = review.recording, review.patient, review.end_s
     who = [patient.sex, None if patient.age_years is None else f"{patient.age_years:.3g} years"]
     rows: list[tuple[str, object]] = [
-        ("Start", f"{recording.start:%Y-%m-%d %H:%M:%S} UTC" if recording.start else "not known"),
+        ("Start", f"{recording.start:%Y-%m-%d %H:%M:%S}{review.zone}" if recording.start else "not known"),
         ("Length", f"{clock(end_s)}; times below count from the start"),
         ("Patient", ", ".join(filter(None, who)) or "sex and age not known"),
         ("Signals", _channels(recording.channels)),
         ("Events", "as the monitor gave them live" if review.stored else "from an analysis of the file"),
     ]
+    if only := review.settings.get("only"):
+        rows.append(("Analyses", f"only {', '.join(only)}"))
+    for code, changes in review.settings.get("alarms", {}).items():
+        rows.append((f"Setting of {shown(code)}", "; ".join(": ".join(named(*pair)) for pair in changes.items())))
     if digest.labels:
         counts = ", ".join(f"{n:,} {name}" for label, name in _LABELS.items() if (n := digest.labels.count(label)))
         unlabelled = recording.channels[0].kind is Kind.BEATS and set(digest.labels) == {"N"}
-        rows.append(("Beats", f"{len(digest.labels):,}" + ("" if unlabelled else f": {counts}")))
+        rows.append(("Beats", f"{len(digest.labels):,}" + ("" if unlabelled else f" ({counts})")))
     for name, title in (("hr", "Heart rate"), ("fhr", "Fetal heart rate")):
         for channel, series in digest.of(name, "bpm"):
             x, share = series.known, 100 * len(series.known) / len(series.columns[1])
@@ -99,7 +103,7 @@ def _timeline(digest: Digest, end_s: float) -> Markup | None:
         until_s = end_s if each.ended_s is None else each.ended_s
         rows.setdefault(shown(each.first.code), []).append((each.first.at, until_s, each.priority))
     episodes = [
-        (_EPISODES.get(kind, shown(kind)), [(a, b, "episode") for a, b in digest.spans(kind, end_s)])
+        (shown(kind), [(a, b, "episode") for a, b in digest.spans(kind, end_s)])
         for kind in dict.fromkeys(episode.kind for episode in digest.episodes)
     ]
     parts = [lanes(title, end_s, own) for title, own in (("Alarms", list(rows.items())), ("Episodes", episodes)) if own]
@@ -145,6 +149,12 @@ def _window(channels: tuple[Channel, ...], occurrence: Occurrence) -> Window | N
     return Window(leads, begin_s, begin_s + sum(CONTEXT_S)) if leads else None
 
 
+def _escalation(occurrence: Occurrence) -> str:
+    if occurrence.escalated_s is None:
+        return ""
+    return f", escalated at {clock(max(occurrence.escalated_s, 0))}: {occurrence.message}"
+
+
 def _strip(number: int, occurrence: Occurrence, window: Window | None, digest: Digest) -> Markup:
     alarm, at_s = occurrence.first, max(occurrence.first.at, 0)
     if window is None:
@@ -152,9 +162,13 @@ def _strip(number: int, occurrence: Occurrence, window: Window | None, digest: D
     elif next(iter(window.samples)).kind is Kind.ECG:
         drawing = strips.ecg_strip(window, at_s, digest)
     else:
-        drawing = strips.ctg_strip(window, digest, [at_s])
-    evidence = "; ".join(" ".join(named(key, value)) for key, value in alarm.evidence.items())
-    heading = tag("h3", f"{number}. {occurrence.message} at {clock(at_s)} ", _badge(*[occurrence.priority] * 2))
+        drawing = strips.ctg_strip(window, digest, [at_s], toco_mm=20)
+    evidence = "; ".join(": ".join(named(key, value)) for key, value in alarm.evidence.items())
+    heading = tag(
+        "h3",
+        f"{number}. {alarm.message} at {clock(at_s)}{_escalation(occurrence)} ",
+        _badge(*[occurrence.priority] * 2),
+    )
     return tag("div", heading, tag("p", evidence, class_="aside"), drawing, class_="alarm", id=f"alarm-{number}")
 
 
@@ -168,9 +182,9 @@ def _alarms(review: Review, digest: Digest, windows: dict[str, Window | None]) -
         rows.append(
             (
                 tag("a", number, href=f"#alarm-{number}") if key in windows else number,
-                f"{when} ({start + timedelta(seconds=each.first.at):%H:%M:%S} UTC)" if start else when,
+                f"{when} ({start + timedelta(seconds=each.first.at):%H:%M:%S}{review.zone})" if start else when,
                 _badge(each.priority, each.priority),
-                each.message,
+                each.first.message + _escalation(each),
                 "to the end" if each.ended_s is None else clock(max(round(each.ended_s - at_s), 0)),
                 "no" if each.acknowledged_s is None else clock(max(each.acknowledged_s, 0)),
             )

@@ -19,7 +19,7 @@ CONTEXT_S = (45.0, 15.0)  # of the thin trace under a strip, before and after it
 CTG_MM_S = 10 / 60
 CTG_S = WIDTH / CTG_MM_S
 _AFTER_S = 1.5
-_FHR_BPM, _FHR_MM, _TOCO_MM = (50.0, 210.0), 80.0, 40.0
+_FHR_BPM, _FHR_MM, _TOCO_TOP = (50.0, 210.0), 80.0, 120
 _FETAL_STYLES = ("", "second", "third")
 
 
@@ -136,7 +136,7 @@ def fetal_styles(channels: Iterable[Channel]) -> dict[Channel, str]:
     return styles | {channel: "mother" for channel in channels if channel.kind is Kind.MHR}
 
 
-def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float]) -> Markup:
+def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float], toco_mm: int = 30) -> Markup:
     begin_s, low = window.begin_s, 4 + _FHR_MM + 4
 
     def x(time_s: Any) -> Any:
@@ -149,15 +149,18 @@ def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float]) -> Mar
         if episode.t < window.end_s and until_s > begin_s:
             left, right = x(episode.t), x(until_s)
             if episode.kind == "contraction":
-                parts.append(box(left, low + _TOCO_MM + 0.3, right - left, 1.2, "episode"))
+                parts.append(box(left, low + toco_mm + 0.3, right - left, 1.2, "episode"))
             elif episode.kind in marks:
                 parts.append(box(left, 4, right - left, _FHR_MM, "shade"))
                 middle = min(max((left + right) / 2, 5), WIDTH - 5)
                 parts.append(text(middle, 3, episode.shape or marks[episode.kind], "middle small"))
-    parts += [drawing.paper(4, _FHR_MM, 5, 10), drawing.paper(low, _TOCO_MM, 5, 10)]
+    parts += [drawing.paper(4, _FHR_MM, 5, 10), drawing.paper(low, toco_mm, 5, 10)]
     for left in (1, 61, 121):
         parts += [text(left, _fhr_y(bpm) + 0.8, bpm, "halo small") for bpm in range(60, 201, 20)]
-        parts += [text(left, low + _TOCO_MM * (1 - v / 100) + 0.8, v, "halo small") for v in (25, 50, 75)]
+        parts += [
+            text(left, low + toco_mm - mm + 0.8, _TOCO_TOP * mm // toco_mm, "halo small")
+            for mm in range(10, toco_mm, 10)
+        ]
     for minute in range(math.ceil(begin_s / 180) * 3, math.ceil(window.end_s / 60), 3):
         if x(minute * 60) < WIDTH - 10:
             parts.append(text(x(minute * 60), low - 1.1, clock(minute * 60)))
@@ -169,9 +172,9 @@ def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float]) -> Mar
     for channel in window.samples:
         times_s, y = window.trace(channel)
         if channel.kind is Kind.TOCO:
-            parts.append(line(x(times_s), low + _TOCO_MM * (1 - y.clip(0, 100) / 100), ""))
+            parts.append(line(x(times_s), low + toco_mm * (1 - y.clip(0, _TOCO_TOP) / _TOCO_TOP), ""))
         else:
             parts.append(line(x(times_s), _fhr_y(np.where(y > 0, y, np.nan)), styles[channel], 2200))
     inside = [x(t) for t in moments_s if begin_s <= t < window.end_s]
-    parts.append(rules(inside, [], (0, 4, WIDTH, low + _TOCO_MM - 4), "moment"))
-    return svg(WIDTH, low + _TOCO_MM + 1.5, f"CTG from {clock(begin_s)}", parts)
+    parts.append(rules(inside, [], (0, 4, WIDTH, low + toco_mm - 4), "moment"))
+    return svg(WIDTH, low + toco_mm + 1.5, f"CTG from {clock(begin_s)}", parts)
