@@ -1,6 +1,5 @@
 """`bedside demo`."""
 
-import asyncio
 import contextlib
 import socket
 from collections.abc import AsyncIterator
@@ -31,10 +30,6 @@ def _free_port(wanted: int) -> int:
         return int(probe.getsockname()[1])
 
 
-async def _sleep(seconds: float) -> None:
-    await asyncio.sleep(seconds or 0.005)  # while history is filled in, the broker and the screen need turns too
-
-
 @contextlib.asynccontextmanager
 async def _broker(port: int) -> AsyncIterator[None]:
     from monitor.mqtt.embedded import embedded_broker
@@ -54,11 +49,10 @@ def demo(
     record: Annotated[Path | None, Option(metavar="DIR", help="Keep recordings here; none are kept otherwise.")] = None,
 ) -> None:
     """Watch a ward of four synthetic patients, with its screen and an MQTT broker."""
-    from devices.paced import Paced
     from monitor.cli.session import run_session
     from monitor.config import Config
     from monitor.live import Monitor
-    from simulators import simulate
+    from simulators.ward import with_history
 
     flags.positive("--duration", duration)
     port = mqtt_port or _free_port(MQTT_PORT if mqtt_port is None else 0)
@@ -68,7 +62,7 @@ def demo(
         record={"enabled": False} if record is None else {"directory": str(record)},
     )
     monitor = Monitor(config=config)
-    for name, (scenario, head_start_s) in BEDS.items():
-        monitor.add(Paced(simulate(scenario), head_start_s=head_start_s, sleep=_sleep), name=name)
+    for name, feed in zip(BEDS, with_history(BEDS.values()), strict=True):
+        monitor.add(feed, name=name)
     say("all four patients are synthetic; Ctrl-C stops the demonstration")
     run_session(monitor, events, duration, around=[_broker(port)])

@@ -4,7 +4,7 @@ import { BLANK, COLOURS, Surface, capital, h, menu, number, percent, setText, sp
 import { Sweep } from "./sweep.js";
 import { Tile, Trend, heartRate } from "./tiles.js";
 
-const SEVERITY = { normal: "Normal", mild: "Mild", moderate_severe: "Moderate+" };
+const SEVERITY = { normal: "Normal", mild: "Mild", moderate_severe: "Moderate or severe" };
 const SIZES = [[0, "Auto"], [0.5, "×½"], [1, "×1"], [2, "×2"], [4, "×4"]];
 const withUnit = (text, unit) => (text === BLANK ? text : `${text} ${unit}`);
 
@@ -34,10 +34,11 @@ const TILES = [
     analysis: "apnea", index: "apnea_minute", maxAge: 600, needs: "it takes several minutes of beats",
     trend: { range: [0, 100], factor: 100, bars: (value) => (value >= 50 ? "#ffb454" : "#4b7fa6") },
     read(v, bed) {
-      const night = bed.values("apnea_night", Infinity);
+      const night = SEVERITY[bed.values("apnea_night", Infinity).severity];
+      const provisional = bed.index("apnea_night")?.validity === "questionable";
       return {
         value: percent(v.probability), unit: "% likely", tone: v.apnea ? "warn" : "",
-        rows: [["Last scored", v.apnea == null ? BLANK : v.apnea ? "Apnea" : "No apnea"], ["Night", SEVERITY[night.severity] ?? BLANK]],
+        rows: [["Last scored", v.apnea == null ? BLANK : v.apnea ? "Apnea" : "No apnea"], [provisional ? "Night so far" : "Night", night ?? BLANK]],
       };
     },
   },

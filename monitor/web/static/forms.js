@@ -2,8 +2,8 @@
 
 import { capital, dialog, h } from "./dom.js";
 import { command } from "./link.js";
+import { FETAL } from "./model.js";
 
-const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole)/;
 const NEEDS = { apnea: "apnea", qtc_long: "twelve-lead" };
 
 /** A form that closes when `send` succeeds, and otherwise shows why it did not. */
@@ -25,7 +25,8 @@ function form(name, title, action, fields, send, explain = (text) => text) {
 export function editLimits(bed, rules) {
   const { analyses, limits, alarms_off } = bed.status;
   const applies = ([code, rule]) =>
-    (rule.optional || Object.keys(rule.limits).length) && analyses.includes(NEEDS[code] ?? (FETAL.test(code) ? "ctg" : "rhythm"));
+    (rule.optional || Object.keys(rule.limits).length) &&
+    analyses.includes(NEEDS[code] ?? (FETAL.test(code) ? "ctg" : "rhythm"));
   const inputs = [];
   const field = (code, key, before, attributes) => {
     const input = h("input", { name: `${code}.${key}`, "aria-label": `${rules[code].message}, ${key}`, ...attributes });

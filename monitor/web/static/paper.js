@@ -143,11 +143,11 @@ export class Paper extends Surface {
       this.box(x0, top, x1 - x0, bottom - top, fill);
       if (contraction) continue;
       const label = { acceleration: "acc", fhr_coincidence: "mother?" }[episode.kind] ?? episode.shape ?? "dec";
-      const middle = (x0 + x1) / 2;
+      const middle = (Math.max(x0, 0) + Math.min(x1, this.width)) / 2;
       const last = before[episode.kind];
       const row = last?.row === 0 && Math.abs(middle - last.middle) < 56 ? 1 : 0;
       before[episode.kind] = { middle, row };
-      const y = episode.kind === "deceleration" ? bottom - 14 - 14 * row : top + 10 + 14 * row;
+      const y = episode.kind === "deceleration" ? this.bpm(70) - 14 * row : top + 10 + 14 * row;
       this.text(label, middle, y, colour, { align: "center", bold: true });
     }
   }

@@ -3,6 +3,7 @@
 import { paintAlarm, stars } from "./alarms.js";
 import { PX_PER_MM, Surface, capital, dialog, h, setChildren, span, words } from "./dom.js";
 import { fetchStrip } from "./link.js";
+import { FETAL } from "./model.js";
 import { Paper } from "./paper.js";
 import { Trace, decode } from "./trace.js";
 
@@ -84,7 +85,7 @@ export class Review {
 
   update() {
     const { bed } = this;
-    if (!this.chosen && bed.alarms.size) return this.choose([...bed.alarms.values()].at(-1));
+    if (!this.chosen && bed.alarms.size) return this.choose(bed.alarms.get(bed.shown[0]?.id) ?? [...bed.alarms.values()].at(-1));
     setChildren(this.list, [bed.epoch, bed.changes, this.chosen?.alarm.id].join(), () => {
       const entries = [
         ...[...bed.alarms.values()].map((record) => [record.began, this.row(record)]),
@@ -113,7 +114,7 @@ export class Review {
     const about = `${capital(alarm.priority)} priority, ${alarm.category} · onset ${bed.clock(alarm.t)} · alarm ${bed.clock(record.began)}`;
     this.detail.replaceChildren(h("h3", alarm.message), h("p", about), picture, h("dl.evidence", evidence(alarm.evidence)));
     this.update();
-    if (bed.labour && !(bed.lead && !alarm.channel && !/^(fhr|ctg|prolonged|tachysystole)/.test(alarm.code))) {
+    if (bed.labour && (!bed.lead || FETAL.test(alarm.code))) {
       const fetus = Math.max(0, bed.channels("fhr").indexOf(alarm.channel));
       this.paper = Object.assign(new Paper(bed), { end: record.began + 300, fetus, mark: { t: record.began, text: "alarm" } });
       return picture.append(this.paper.element);

@@ -1,6 +1,7 @@
 """The page, in Chromium."""
 
 import asyncio
+import itertools
 import re
 import signal
 
@@ -10,9 +11,11 @@ from playwright.sync_api import expect
 
 from devices.arrays import Beats
 from devices.paced import Paced
+from dsp import Index
 from monitor.config import Config
 from monitor.live import Monitor
 from simulators import simulate
+from simulators.rhythms import scripted
 from support import wait_until
 
 BLANK = "\N{EN DASH} \N{EN DASH}"
@@ -62,30 +65,31 @@ def test_waves_move_and_a_reload_shows_the_recent_past(page, rig):
 
     def gap_moved():
         columns = ink(page)
-        gaps.update(a for a, b in zip(columns, columns[1:], strict=False) if b - a > 8)
+        gaps.update(a for a, b in itertools.pairwise(columns) if b - a > 8)
         return len(gaps) >= 4
 
     wait_until(gap_moved)
     page.reload()
     assert len(wait_until(lambda: ink(page))) > 600  # the first picture is already a full sweep
-    expect(page.locator("[data-index=afib_burden] .why")).to_contain_text("Warming up")
 
 
 def test_an_alarm_appears_sounds_is_acknowledged_and_has_its_strip(page, rig):
-    screen = rig(ward("vtach", "sinus", head_start_s=40))
+    monitor = ward("sinus")
+    monitor.add(Paced(scripted([("sinus", 20), ("vtach", 12), ("sinus", 3600)]), head_start_s=50), name="vtach")
+    screen = rig(monitor)
     page.add_init_script(HEAR)
     page.goto(screen.url)
     banner = page.locator(".banner").first
     expect(banner).to_contain_text("***vtach: Ventricular tachycardia")
     expect(page.locator("[data-bed=vtach]")).to_have_attribute("data-priority", "high")
-    assert 1.4 <= flash_hz(banner) <= 2.8
+    assert 1.4 <= wait_until(lambda: flash_hz(banner)) <= 2.8
     page.locator("[data-bed=vtach] .name").click()
-    starts = np.array(wait_until(lambda: page.evaluate("tones")))[:10, 1]
+    starts = np.array(wait_until(lambda: page.evaluate("tones.filter(([hz]) => hz === 880)")))[:10, 1]
     assert [len(group) for group in np.split(starts, np.flatnonzero(np.diff(starts) > 0.3) + 1)] == [3, 2, 3, 2]
 
     button(page, "Acknowledge").click()
     expect(page.locator(".banner[data-flashing=true]")).to_have_count(0)
-    assert all(alarm.acknowledged for alarm in screen.call(screen.monitor.statuses)[0].alarms)
+    assert "vtach" not in [alarm.code for alarm in screen.call(monitor.statuses)[1].alarms]
     button(page, "History").click()
     expect(page.locator(".entry.note").filter(has_text="Acknowledged: Ventricular tachycardia").first).to_be_visible()
     page.locator("button.entry", has_text="Ventricular tachycardia").last.click()
@@ -95,7 +99,7 @@ def test_an_alarm_appears_sounds_is_acknowledged_and_has_its_strip(page, rig):
 
     screen.call(screen.monitor.report, "link_lost", True, "sinus")
     other = page.locator("#others a", has_text="** Link to the MQTT broker lost")
-    assert 0.4 <= flash_hz(other) <= 0.8
+    assert 0.4 <= wait_until(lambda: flash_hz(other)) <= 0.8
 
 
 def test_audio_pause_limits_and_marks(page, rig):
@@ -129,7 +133,7 @@ def test_a_bed_named_with_html_stays_text(page, rig):
     screen = rig(ward("sinus", "sinus", names=[HTML, "__proto__"]))
     screen.call(screen.monitor.report, "link_lost", True, HTML)
     page.goto(screen.url)
-    expect(page.locator(".banner")).to_contain_text(HTML)
+    expect(page.locator(".banner", has_text=HTML).first).to_be_visible()
     page.get_by_role("link", name=HTML, exact=True).click()
     expect(page.locator("#title")).to_have_text(HTML)
     assert page.evaluate("[document.images.length, window.ran]") == [0, None]
@@ -195,6 +199,19 @@ def test_a_bed_whose_data_stops_blanks_alone(page, rig):
     expect(page.locator("[data-bed=stops]")).to_have_attribute("data-priority", "medium")
     held.clear()
     expect(page.locator(".hr .value")).to_have_text([NUMBER, NUMBER])
+
+
+def test_a_tile_says_that_it_is_warming_up_or_unreliable_and_why(page, rig):
+    screen = rig(ward("sinus", only=["hrv"], head_start_s=0, speed=0.2))
+    page.goto(screen.url)
+    tile = page.locator("[data-index=hrv]")
+    expect(tile).to_contain_text("Warming up: it takes")
+    doubt = {"validity": "questionable", "reason": "9 % of the intervals were corrected"}
+    screen.call(
+        screen.monitor._bus.publish, [Index(bed="sinus", t=0, at=0, name="hrv", values={"rmssd_ms": 41}, **doubt)]
+    )
+    expect(tile).to_contain_text("Unreliable: 9 % of the intervals were corrected")
+    expect(tile.locator(".value")).to_have_text("41")
 
 
 def test_the_spectrogram_agrees_with_scipy(page, rig):
