@@ -63,11 +63,23 @@ def check_port(port: str, wait: bool) -> None:
         raise InputError(f"{_HINTS[errno.ENOENT]}, and ?wait waits for one that is plugged in later")
 
 
+def _waiting_bytes(port: serial.SerialBase) -> bytes:
+    """A read with a timeout would throw away what it had gathered when the connection ends."""
+    data = bytearray()
+    try:
+        while len(data) < _READ_BYTES and (more := port.read(_READ_BYTES - len(data))):
+            data += more
+    except _PORT_ERRORS:
+        if not data:  # otherwise the next read fails again
+            raise
+    return bytes(data)
+
+
 class SerialFeed(TimedFeed):
     def __init__(self, port: str, decoder: Decoder, log: RawLog | None = None) -> None:
         self._receiver = Receiver(decoder)
         name = port.partition("://")[2].partition("?")[0].strip("/") or Path(port).name
-        super().__init__(name, self._receiver.timeline)
+        super().__init__(f"port-{name}" if name.isdigit() else name, self._receiver.timeline)
         self.notes = decoder.notes
         self._port, self._decoder, self._log = port, decoder, log
         self._networked = port.startswith(("socket:", "rfc2217:"))
@@ -106,7 +118,7 @@ class SerialFeed(TimedFeed):
         settings = self._decoder.settings
         try:
             with serial.serial_for_url(
-                self._port, settings.baud, timeout=READ_S, write_timeout=self._write_s, exclusive=True
+                self._port, settings.baud, timeout=0, write_timeout=self._write_s, exclusive=True
             ) as port:
                 self._patient = True
                 self._listen(port)
@@ -114,6 +126,8 @@ class SerialFeed(TimedFeed):
         except _PORT_ERRORS as error:
             if self._connected and not isinstance(error, TimeoutError):
                 reason = "it was unplugged, or the connection was closed"
+            elif "Could not configure" in str(error):
+                reason = f"it is no serial port, or does not take {settings.baud} baud"
             else:
                 reason = _HINTS.get(getattr(error, "errno", 0)) or str(error)
         if not self._patient:
@@ -129,14 +143,12 @@ class SerialFeed(TimedFeed):
             self._connected = True
             receiver.opened()
         self._keep(lambda log: log.opened(heard_s))
-        while not self._stop.is_set():
-            asked_s = self._wall_s()
-            data = port.read(_READ_BYTES) if self._timeline.backlog < _BACKLOG_SAMPLES else None
-            now_s = round(self._wall_s(), 4)
-            if data is None or now_s - asked_s < READ_S / 5:
-                self._stop.wait(READ_S / 5)
-            if data is None:
+        data = b""
+        while not self._stop.wait(READ_S / 5 if len(data) == _READ_BYTES else READ_S):
+            if self._timeline.backlog > _BACKLOG_SAMPLES:
                 continue
+            asked_s, data = self._wall_s(), _waiting_bytes(port)
+            now_s = round(self._wall_s(), 4)
             with self._lock:
                 sampled = receiver.receive(data, now_s)
                 if now_s - asked_s < 10 * READ_S:  # a stalled process is not a silent device

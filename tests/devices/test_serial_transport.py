@@ -2,14 +2,18 @@
 
 import asyncio
 import contextlib
+import select
+import socket
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import serial
 from numpy.testing import assert_allclose, assert_array_equal
-from wired import DEVICES, Received, noise_ecg, signal_for, wire
+from serial.rfc2217 import PortManager
+from wired import DEVICES, Received, decoded, frames_of, noise_ecg, signal_for, wire
 
 from devices import transport
 from devices.files import open_file
@@ -161,3 +165,39 @@ def test_a_port_in_use_is_refused():
 def test_a_wrong_source_is_refused_at_once(spec, message):
     with pytest.raises(InputError, match=message):
         open_device(spec, Options())
+
+
+@pytest.mark.parametrize("scheme", ["socket", "rfc2217"])
+def test_a_device_server_is_read_to_its_last_byte(scheme):
+    frames, settings = frames_of("olimex-p2", noise_ecg(8), 8)
+    ready, done = threading.Event(), threading.Event()
+
+    def device_server():
+        with server.accept()[0] as client:
+            data = b"".join(frames)
+            if scheme == "rfc2217":
+                manager = PortManager(serial.serial_for_url("loop://"), SimpleNamespace(write=client.sendall))
+                data = b"".join(manager.escape(data))
+                while not ready.is_set():
+                    if select.select([client], [], [], 0.05)[0]:
+                        list(manager.filter(client.recv(1024)))
+            ready.wait(60)
+            client.sendall(data)
+            if scheme == "rfc2217":  # pyserial's client drops what it holds when the server hangs up
+                done.wait(60)
+
+    async def main(feed):
+        reading = asyncio.create_task(read(feed, present(8)))
+        while not (feed._connected or reading.done()):
+            await asyncio.sleep(0.05)
+        ready.set()
+        return await reading
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        thread = threading.Thread(target=device_server, daemon=True)
+        thread.start()
+        spec = join_query(f"olimex-p2:{scheme}://127.0.0.1:{server.getsockname()[1]}", settings)
+        samples = asyncio.run(main(open_device(spec, Options()))).samples
+        done.set()
+        thread.join()
+    assert_array_equal(samples[np.isfinite(samples[:, 0])], decoded("olimex-p2", *frames, **settings)[0])
