@@ -36,7 +36,7 @@ def _eight(value: float, rounding: Callable[[float], int] = round) -> str:
 
 def _scale(levels: Levels) -> _Scale:
     span = levels.high - levels.low
-    if step := levels.step:
+    if step := next(levels.steps(), None):
         steps = round(span / step)
         low, high = levels.low - step, levels.high
         if abs(float(_eight(low)) - low) + abs(float(_eight(high)) - high) < 0.01 * step:

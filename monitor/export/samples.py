@@ -10,11 +10,12 @@ from dsp.blocks import Array, Batch, Block, Channel
 from dsp.errors import InputError
 
 TOP = 32767  # 16 bits hold -TOP to TOP, and one value below for a missing sample
-_OFF_GRID = 1e-3  # of a step
+_OFF_GRID = 1e-6  # of a step
+_MAX_SKIP = 64
 
 
 class Levels:
-    """A channel's range, and the step of its converter if all samples lie on one grid of 16 bits."""
+    """A channel's range, and its distinct values while 16 bits could hold them."""
 
     def __init__(self) -> None:
         self.low, self.high = math.inf, -math.inf
@@ -26,14 +27,16 @@ class Levels:
             if self._seen is not None:
                 self._seen = seen if len(seen := np.union1d(self._seen, x)) <= 2 * TOP + 1 else None
 
-    @property
-    def step(self) -> float | None:
+    def steps(self) -> Iterator[float]:
+        """The steps of the grids that hold all samples, coarsest first. Neighbouring levels need not both occur."""
         if self._seen is None or len(self._seen) < 2:
-            return None
+            return
         span, gaps = self.high - self.low, np.diff(self._seen)
-        steps = round(min(span / gaps[gaps > 1e-9 * span].min(), 4 * TOP))
-        places = (self._seen - self.low) * (steps / span)
-        return span / steps if steps <= 2 * TOP and np.abs(places - np.rint(places)).max() < _OFF_GRID else None
+        least = span / gaps[gaps > 1e-9 * span].min()
+        for count in (round(least * k) for k in range(1, _MAX_SKIP + 1) if least * k < 2 * TOP + 0.5):
+            places = (self._seen - self.low) * (count / span)
+            if np.abs(places - np.rint(places)).max() < _OFF_GRID:
+                yield span / count
 
 
 def _columns(batch: Batch) -> Iterator[tuple[Channel, Array]]:

@@ -29,7 +29,8 @@ def _exact(levels: Levels) -> tuple[float, int] | None:
     """The gain and baseline with which 16 bits hold every sample as it is."""
     if levels.low == levels.high:
         return 1 / (abs(levels.low) or 1), 0
-    if (step := levels.step) is None or abs(levels.low / step - round(levels.low / step)) > 1e-3:
+    through_zero = (step for step in levels.steps() if abs(levels.low / step - round(levels.low / step)) < 1e-6)
+    if (step := next(through_zero, None)) is None:
         return None
     low, high = round(levels.low / step), round(levels.high / step)
     baseline = 0 if low >= -TOP and high <= TOP else -TOP - low

@@ -14,6 +14,7 @@ from monitor.recording.store import Store
 
 RETRY_S = 2.0
 BACKLOG_BYTES = 2**27  # over all beds, while the disk takes nothing
+_VITAL_BYTES = 2**19  # what a bed may hold beyond its share, for alarms and commands
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ class Writer:
                     lane.lost_s += chunk.end_s - lane.end_s
                     chunk = chunk.thinned()
                 lane.end_s = chunk.end_s
-                if lane.size <= room or ((chunk.vital or chunk.inputs) and lane.size <= 2 * room):
+                if lane.size <= room or ((chunk.vital or chunk.inputs) and lane.size <= room + _VITAL_BYTES):
                     lane.chunks.append(chunk)
                     lane.size += chunk.size
             if done:
