@@ -4,8 +4,17 @@ export const BLANK = "– –";
 export const FONT = '"Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif';
 export const PX_PER_MM = 96 / 25.4;
 export const COLOURS = {
-  ecg: "#35f07a", pleth: "#3fd8f5", abp: "#ff6b6b", resp: "#f5e663", dim: "#8d9aa8", line: "#26303b",
-  N: "#7f8c99", S: "#5cc8ff", V: "#ff9f43", F: "#e08cff", Q: "#7f8c99",
+  ecg: "#35f07a",
+  pleth: "#3fd8f5",
+  abp: "#ff6b6b",
+  resp: "#f5e663",
+  dim: "#8d9aa8",
+  line: "#26303b",
+  N: "#7f8c99",
+  S: "#5cc8ff",
+  V: "#ff9f43",
+  F: "#e08cff",
+  Q: "#7f8c99",
 };
 
 /** `h("div.a.b", {attributes}, ...children)`. An attribute named on... is a listener. */
@@ -42,7 +51,8 @@ export function setChildren(element, key, make) {
 }
 
 export const number = (value, digits = 0) => (Number.isFinite(value) ? value.toFixed(digits) : BLANK);
-export const percent = (chance) => (chance == null ? BLANK : chance > 0.99 ? ">99" : chance < 0.01 ? "<1" : number(100 * chance));
+export const percent = (chance) =>
+  chance == null ? BLANK : chance > 0.99 ? ">99" : chance < 0.01 ? "<1" : number(100 * chance);
 export const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const words = (name) => capital(String(name).replaceAll("_", " "));

@@ -33,27 +33,44 @@ export function editLimits(bed, rules) {
     inputs.push({ code, key, before, read: () => (key === "enabled" ? input.checked : input.valueAsNumber) });
     return input;
   };
-  const rows = Object.entries(rules).filter(applies).map(([code, rule]) => {
-    const on = !alarms_off.includes(code);
-    const numbers = Object.entries(rule.limits).map(([key, { least, most }]) => {
-      const value = limits[code]?.[key];
-      const input = field(code, key, value, { type: "number", min: least, max: most, step: "any", required: true, value });
-      return h("label", input, h("span", key.replaceAll("_", " "), h("small", `${least}–${most}`)));
+  const rows = Object.entries(rules)
+    .filter(applies)
+    .map(([code, rule]) => {
+      const on = !alarms_off.includes(code);
+      const numbers = Object.entries(rule.limits).map(([key, { least, most }]) => {
+        const value = limits[code]?.[key];
+        const input = field(code, key, value, {
+          type: "number",
+          min: least,
+          max: most,
+          step: "any",
+          required: true,
+          value,
+        });
+        return h("label", input, h("span", key.replaceAll("_", " "), h("small", `${least}–${most}`)));
+      });
+      const checkbox = field(code, "enabled", on, { type: "checkbox", checked: on, disabled: !rule.optional });
+      return h("div.limit", h("label", checkbox, rule.message), numbers);
     });
-    const checkbox = field(code, "enabled", on, { type: "checkbox", checked: on, disabled: !rule.optional });
-    return h("div.limit", h("label", checkbox, rule.message), numbers);
-  });
   async function send() {
     const changes = {};
     for (const { code, key, before, read } of inputs) if (read() !== before) (changes[code] ??= {})[key] = read();
     if (Object.keys(changes).length) await command(bed, { action: "set_limits", limits: changes });
   }
-  const explain = (text) => text.replace(/alarms\.(\w+)\.\w+/g, (key, code) => (rules[code] ? `“${rules[code].message}”` : key));
+  const explain = (text) =>
+    text.replace(/alarms\.(\w+)\.\w+/g, (key, code) => (rules[code] ? `“${rules[code].message}”` : key));
   form("limits", `Alarm limits · ${bed.name}`, "Apply", h("div.rows", rows), send, explain);
 }
 
 export function markEvent(bed) {
-  const input = h("input", { type: "text", maxlength: 500, placeholder: "What happened (optional)", "aria-label": "Note" });
-  form("mark", `Mark an event · ${bed.name}`, "Mark", input, () => command(bed, { action: "mark", text: input.value.trim() || null }));
+  const input = h("input", {
+    type: "text",
+    maxlength: 500,
+    placeholder: "What happened (optional)",
+    "aria-label": "Note",
+  });
+  form("mark", `Mark an event · ${bed.name}`, "Mark", input, () =>
+    command(bed, { action: "mark", text: input.value.trim() || null }),
+  );
   input.focus();
 }

@@ -8,11 +8,16 @@ import { Numeric, Tile, fetalRates, heartRate } from "./tiles.js";
 
 export const TONES = ["", "good", "warn", "bad"];
 /** From 1 to 3, for the classes of FIGO and NICE and for NICHD's categories; 0 if there is none. */
-export const grade = (name) => 1 + [/^normal$|\bI$/, /^suspicious$|\bII$/, /^pathological$|\bIII$/].findIndex((x) => x.test(name));
+export const grade = (name) =>
+  1 + [/^normal$|\bI$/, /^suspicious$|\bII$/, /^pathological$|\bIII$/].findIndex((x) => x.test(name));
 
 const CLASS = {
-  title: "Trace class", brief: ["Trace", ""],
-  analysis: "ctg", index: "ctg_class", maxAge: 180, needs: "it takes 10 min of trace",
+  title: "Trace class",
+  brief: ["Trace", ""],
+  analysis: "ctg",
+  index: "ctg_class",
+  maxAge: 180,
+  needs: "it takes 10 min of trace",
   trend: { range: [0, 3], digits: null, level: grade, bars: (level) => ["#3fb970", "#ffb454", "#ff5d5d"][level - 1] },
   read: (v, bed, index) => ({
     value: v.class ? words(v.class) : BLANK,
@@ -22,13 +27,23 @@ const CLASS = {
   }),
 };
 const RISK = {
-  title: "Acidemia risk (research)", brief: ["Acidemia risk", "%"],
-  analysis: "ctg-risk", index: "acidemia_risk", maxAge: 180, needs: "it takes 10 min of trace",
+  title: "Acidemia risk (research)",
+  brief: ["Acidemia risk", "%"],
+  analysis: "ctg-risk",
+  index: "acidemia_risk",
+  maxAge: 180,
+  needs: "it takes 10 min of trace",
   trend: { range: [0, 25], factor: 100, colour: "#ffa8c5" },
   read: (v, bed, index) => ({
     value: percent(v.probability),
     unit: "%",
-    lines: v.probability == null ? [] : index.details?.drivers?.filter((x) => x.log_odds > 0).slice(0, 1).map((x) => `Raised most by ${x.text}`),
+    lines:
+      v.probability == null
+        ? []
+        : index.details?.drivers
+            ?.filter((x) => x.log_odds > 0)
+            .slice(0, 1)
+            .map((x) => `Raised most by ${x.text}`),
   }),
 };
 
@@ -43,10 +58,20 @@ export class LabourView {
   constructor(bed) {
     const fetuses = bed.channels("fhr");
     const paper = new Paper(bed);
-    Object.assign(this, { bed, paper, spectrogram: new Spectrogram(paper), tileBox: h("div.tiles"), baseline: h("output") });
+    Object.assign(this, {
+      bed,
+      paper,
+      spectrogram: new Spectrogram(paper),
+      tileBox: h("div.tiles"),
+      baseline: h("output"),
+    });
     this.numerics = [...fetalRates(bed), ...motherAndToco(bed), ...(bed.lead ? [heartRate(bed)] : [])];
     this.sweep = bed.lead ? new Sweep(bed, null, { labels: true }) : null;
-    this.slider = h("input", { type: "range", "aria-label": "Scroll back", oninput: () => this.scrollTo(Number(this.slider.value)) });
+    this.slider = h("input", {
+      type: "range",
+      "aria-label": "Scroll back",
+      oninput: () => this.scrollTo(Number(this.slider.value)),
+    });
     this.live = h("button.live", { onclick: () => this.scrollTo(Infinity) }, "Back to live");
     this.past = h("span.past");
     this.spectrogram.element.hidden = true;
@@ -55,17 +80,46 @@ export class LabourView {
       "div.legend",
       fetuses.map((name, k) => key(`fetus-${k % 3}`, name)),
       bed.channels("mhr").length > 0 && key("mother", "Mother"),
-      key("baseline", "Baseline"), key("filled", "Filled or corrected"),
-      key("acceleration", "Acceleration"), key("deceleration", "Deceleration"), key("contraction", "Contraction"),
+      key("baseline", "Baseline"),
+      key("filled", "Filled or corrected"),
+      key("acceleration", "Acceleration"),
+      key("deceleration", "Deceleration"),
+      key("contraction", "Contraction"),
     );
     this.element = h(
       "div.labour",
-      h("div.waves", this.sweep?.element, legend, h("div.sheet", paper.element, this.past), this.spectrogram.element, h("div.scroll", this.slider, this.live)),
-      h("aside", h(fetuses.length > 1 ? "div.numerics.twins" : "div.numerics", this.numerics.map((x) => x.element)), h("div.ectopy", h("span", "Baseline"), this.baseline), this.tileBox),
+      h(
+        "div.waves",
+        this.sweep?.element,
+        legend,
+        h("div.sheet", paper.element, this.past),
+        this.spectrogram.element,
+        h("div.scroll", this.slider, this.live),
+      ),
+      h(
+        "aside",
+        h(
+          fetuses.length > 1 ? "div.numerics.twins" : "div.numerics",
+          this.numerics.map((x) => x.element),
+        ),
+        h("div.ectopy", h("span", "Baseline"), this.baseline),
+        this.tileBox,
+      ),
     );
     this.tools = [
-      menu("Paper", [1, 2, 3].map((speed) => [speed, `${speed} cm/min`]), 1, (speed) => (paper.speed = speed)),
-      fetuses.length > 1 && menu("Analysis of", fetuses.map((name, k) => [k, name]), 0, (k) => this.choose(k)),
+      menu(
+        "Paper",
+        [1, 2, 3].map((speed) => [speed, `${speed} cm/min`]),
+        1,
+        (speed) => (paper.speed = speed),
+      ),
+      fetuses.length > 1 &&
+        menu(
+          "Analysis of",
+          fetuses.map((name, k) => [k, name]),
+          0,
+          (k) => this.choose(k),
+        ),
       toggle("Spectrogram", false, (shown) => show(this.spectrogram.element, shown)),
     ];
     this.choose(0);
@@ -111,7 +165,11 @@ export class LabourView {
     const { bed, paper } = this;
     for (const part of [...this.numerics, ...this.tiles]) part.update();
     setText(this.baseline, number(bed.values("fhr", 10, bed.channels("fhr")[paper.fetus]).baseline_bpm));
-    Object.assign(this.slider, { min: Math.floor(this.earliest), max: Math.floor(bed.now), value: paper.end ?? bed.now });
+    Object.assign(this.slider, {
+      min: Math.floor(this.earliest),
+      max: Math.floor(bed.now),
+      value: paper.end ?? bed.now,
+    });
     this.live.disabled = paper.end === null;
     show(this.past, paper.end !== null);
     if (paper.end !== null) setText(this.past, `Not live: ${span(bed.now - paper.end)} ago`);

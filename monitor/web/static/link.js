@@ -58,7 +58,13 @@ export class Link {
 
   receive({ sent, hello, problem, beds = [], events = [], removed = [] }) {
     if (hello) {
-      Object.assign(this, { rules: hello.rules, trendRules: hello.trends, offset: Infinity, open: true, greeted: true });
+      Object.assign(this, {
+        rules: hello.rules,
+        trendRules: hello.trends,
+        offset: Infinity,
+        open: true,
+        greeted: true,
+      });
       for (const name of this.beds.keys()) if (!beds.some((bed) => bed.status.bed === name)) this.beds.delete(name);
     }
     // The quickest message sets the offset between the clocks, which may creep to allow for their drift.

@@ -38,7 +38,9 @@ function bedButtons(bed) {
   const button = (label, onclick) => h("button", { onclick }, label);
   return {
     acknowledge: h("button.primary", { onclick: () => attempt(acknowledge(bed)) }, "Acknowledge"),
-    pause: button("Pause audio", () => attempt(command(bed, { action: bed.pausedFor > 0 ? "resume_audio" : "pause_audio" }))),
+    pause: button("Pause audio", () =>
+      attempt(command(bed, { action: bed.pausedFor > 0 ? "resume_audio" : "pause_audio" })),
+    ),
     limits: button("Limits", () => editLimits(bed, link.rules)),
     mark: button("Mark event", () => markEvent(bed)),
     history: button("History", () => (review = new Review(bed))),
@@ -51,7 +53,10 @@ function route(beds) {
   const bed = link.beds.get(asked) ?? (beds.length === 1 ? beds[0] : null);
   const watched = bed?.name ?? (link.greeted ? null : asked);
   if (watched !== link.watched) link.watch(watched);
-  const key = JSON.stringify([Boolean(bed), (bed ? [bed] : beds).map((x) => [x.name, x.status.channels, x.status.analyses])]);
+  const key = JSON.stringify([
+    Boolean(bed),
+    (bed ? [bed] : beds).map((x) => [x.name, x.status.channels, x.status.analyses]),
+  ]);
   if (key !== viewKey) {
     viewKey = key;
     view?.close?.();
@@ -105,10 +110,16 @@ function update() {
   const broken = cut || link.problem !== null;
   show(part.stale, broken);
   setText(part.stale.firstElementChild, cut ? "No connection to the monitor" : "No connection to the MQTT broker");
-  setText(part["stale-why"], `New alarms are not shown. Reconnecting… (${cut ? `nothing for ${span(link.silentFor)}` : link.problem})`);
+  setText(
+    part["stale-why"],
+    `New alarms are not shown. Reconnecting… (${cut ? `nothing for ${span(link.silentFor)}` : link.problem})`,
+  );
   if (!broken) silencedUntil = 0;
   part.silence.disabled = updated < silencedUntil;
-  setText(part.silence, part.silence.disabled ? `Silenced ${minutes((silencedUntil - updated) / 1000)}` : "Silence for 2 min");
+  setText(
+    part.silence,
+    part.silence.disabled ? `Silenced ${minutes((silencedUntil - updated) / 1000)}` : "Silence for 2 min",
+  );
 
   const heard = beds.filter((each) => !(each.pausedFor > 0));
   const sounding = heard.flatMap((each) => each.waiting);
@@ -151,7 +162,10 @@ function frame(now) {
 }
 
 part.silence.onclick = () => (silencedUntil = performance.now() + SILENCE_MS);
-addEventListener("error", (event) => event.error && toast(`The screen has a fault and may be out of date: ${event.message}`));
+addEventListener(
+  "error",
+  (event) => event.error && toast(`The screen has a fault and may be out of date: ${event.message}`),
+);
 addEventListener("hashchange", update);
 document.addEventListener("visibilitychange", update);
 setInterval(update, TICK_MS);

@@ -12,7 +12,8 @@ const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
 /** Gravest first: by priority, then what nobody has acknowledged, then what is still going on. */
 export function byGravity(a, b) {
-  const weight = (x) => 8 * RANK[x.priority] + 4 * !x.acknowledged + 2 * (x.state === "active") + (x.category !== "technical");
+  const weight = (x) =>
+    8 * RANK[x.priority] + 4 * !x.acknowledged + 2 * (x.state === "active") + (x.category !== "technical");
   return weight(b) - weight(a) || b.at - a.at;
 }
 
@@ -29,7 +30,12 @@ export class Bed {
     this.epoch++;
     this.full = "alarms" in snapshot;
     for (const name of ["traces", "baselines", "indices", "trends", "episodes", "alarms"]) this[name] = new Map();
-    Object.assign(this, { now: snapshot.now, heard: snapshot.heard, beats: snapshot.beats, notes: snapshot.notes ?? [] });
+    Object.assign(this, {
+      now: snapshot.now,
+      heard: snapshot.heard,
+      beats: snapshot.beats,
+      notes: snapshot.notes ?? [],
+    });
     Object.assign(this, { arrivals: [], speed: 1, step: 0.2, playhead: snapshot.now - 0.3 });
     for (const record of snapshot.alarms ?? []) this.alarms.set(record.alarm.id, record);
     this.take({ ...snapshot.status, alarms: snapshot.standing }, sent);
@@ -66,7 +72,8 @@ export class Bed {
     const key = `${index.name}/${index.channel ?? ""}`;
     const { values, points: most, step_s } = this.trendRules;
     this.indices.set(key, index);
-    if (index.name === "fhr" && this.full) this.baseline(index.channel ?? "").write(index.t, [index.values.baseline_bpm]);
+    if (index.name === "fhr" && this.full)
+      this.baseline(index.channel ?? "").write(index.t, [index.values.baseline_bpm]);
     if (!Object.hasOwn(values, index.name)) return;
     const points = this.trends.get(key) ?? this.trends.set(key, []).get(key);
     if (points.length && index.t < points.at(-1)[0] + step_s - 0.5) return;
@@ -196,14 +203,17 @@ export class Bed {
     const traces = (channel ? [channel] : this.channels("ecg")).map((each) => this.traces.get(each)).filter(Boolean);
     // A tile gets one lead only, and the others may be sound.
     const all = channel || traces.length === this.channels("ecg").length;
-    const gone = all && traces.length && traces.every((x) => x.end / x.rate > this.now - 1 && x.seen < this.now - STALE_S);
+    const gone =
+      all && traces.length && traces.every((x) => x.end / x.rate > this.now - 1 && x.seen < this.now - STALE_S);
     return gone ? NaN : this.values(name, STALE_S + 1, channel).bpm;
   }
 
   /** The priority of the gravest active alarm out of some codes. */
   alarming(codes, channel) {
     const here = (alarm) => !channel || !alarm.channel || alarm.channel === channel;
-    return this.shown.find((alarm) => alarm.state === "active" && codes.includes(alarm.code) && here(alarm))?.priority ?? "";
+    return (
+      this.shown.find((alarm) => alarm.state === "active" && codes.includes(alarm.code) && here(alarm))?.priority ?? ""
+    );
   }
 
   limit(code) {

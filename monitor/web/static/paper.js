@@ -6,16 +6,33 @@ import { Surface, clamp } from "./dom.js";
 const [LOW, HIGH] = [50, 210];
 const MAX_FILLED_S = 15;
 const LIGHT = {
-  paper: "#fdfbf5", normal: "#edf5e6", fine: "#efdcd2", bold: "#dcb4a2", text: "#7d5a4c", fetus: ["#12305e", "#b4500a", "#0b7a6b"],
-  mother: "#a3299b", toco: "#20262c", baseline: "#0a8f4d", filled: "#e01b24", note: "#1c64c8",
+  paper: "#fdfbf5",
+  normal: "#edf5e6",
+  fine: "#efdcd2",
+  bold: "#dcb4a2",
+  text: "#7d5a4c",
+  fetus: ["#12305e", "#b4500a", "#0b7a6b"],
+  mother: "#a3299b",
+  toco: "#20262c",
+  baseline: "#0a8f4d",
+  filled: "#e01b24",
+  note: "#1c64c8",
 };
 const DARK = {
-  paper: "#000", normal: "#0b1a12", fine: null, bold: "#1f2933", text: "#8d9aa8", fetus: ["#8fc7ff", "#ffb070", "#6fe0cf"],
-  mother: "#f08ce8", toco: "#d5dde5",
+  paper: "#000",
+  normal: "#0b1a12",
+  fine: null,
+  bold: "#1f2933",
+  text: "#8d9aa8",
+  fetus: ["#8fc7ff", "#ffb070", "#6fe0cf"],
+  mother: "#f08ce8",
+  toco: "#d5dde5",
 };
 const SHADES = {
-  acceleration: ["#2fa84f38", "#17692e"], deceleration: ["#e5484d33", "#a31820"],
-  contraction: ["#5b7fa62e", "#3c5875"], fhr_coincidence: ["#a3299b22", "#a3299b"],
+  acceleration: ["#2fa84f38", "#17692e"],
+  deceleration: ["#e5484d33", "#a31820"],
+  contraction: ["#5b7fa62e", "#3c5875"],
+  fhr_coincidence: ["#a3299b22", "#a3299b"],
 };
 
 export class Paper extends Surface {
@@ -44,7 +61,15 @@ export class Paper extends Surface {
 
   frame() {
     const { bed, cm, pxPerS, right, ink } = this;
-    const key = [bed.epoch, bed.fault, bed.changes, Math.floor(right * pxPerS * 2), Math.floor(bed.now / 5), this.speed, this.fetus];
+    const key = [
+      bed.epoch,
+      bed.fault,
+      bed.changes,
+      Math.floor(right * pxPerS * 2),
+      Math.floor(bed.now / 5),
+      this.speed,
+      this.fetus,
+    ];
     if (!this.begin(key.join())) return;
     const left = right - this.seconds;
     const top = this.small ? 0 : 0.35 * cm;
@@ -73,8 +98,10 @@ export class Paper extends Surface {
     this.box(0, 0, width, this.height, ink.paper);
     this.box(0, bpm(160), width, bpm(110) - bpm(160), ink.normal);
     const across = (y, colour) => colour && this.box(0, Math.round(y), width, 1, colour);
-    for (let value = LOW; value <= HIGH; value += 10) across(bpm(value), value % 20 || (small && value % 40) ? ink.fine : ink.bold);
-    for (let value = 0; value <= 100; value += 12.5) across(toco(value), value % (small ? 100 : 25) ? ink.fine : ink.bold);
+    for (let value = LOW; value <= HIGH; value += 10)
+      across(bpm(value), value % 20 || (small && value % 40) ? ink.fine : ink.bold);
+    for (let value = 0; value <= 100; value += 12.5)
+      across(toco(value), value % (small ? 100 : 25) ? ink.fine : ink.bold);
     // Lines fall on the minutes of the clock.
     const shift = ((bed.origin ?? 0) / 1000) % 600;
     const step = small ? 300 : 30 / this.speed;
@@ -82,7 +109,10 @@ export class Paper extends Surface {
     const labels = [];
     for (let tick = Math.floor((this.left + shift - 60) / step) * step; tick - shift < this.right + 60; tick += step) {
       const at = Math.round(x(tick - shift));
-      for (const [from, to] of [[bpm(HIGH), bpm(LOW)], [toco(100), toco(0)]]) {
+      for (const [from, to] of [
+        [bpm(HIGH), bpm(LOW)],
+        [toco(100), toco(0)],
+      ]) {
         this.box(at, from, 1, to - from, tick % 60 ? ink.fine : ink.bold);
       }
       if (tick % every === 0) labels.push([at, tick - shift, tick % (2 * every) === 0]);
@@ -97,7 +127,11 @@ export class Paper extends Surface {
       return;
     }
     for (const [at, t] of labels) {
-      this.text(bed.clock(t + 0.5).slice(0, 5), at, (bpm(LOW) + toco(100)) / 2, ink.text, { size, align: "center", bold: true });
+      this.text(bed.clock(t + 0.5).slice(0, 5), at, (bpm(LOW) + toco(100)) / 2, ink.text, {
+        size,
+        align: "center",
+        bold: true,
+      });
     }
     for (const at of [size + 4, ...labels.filter(([at, , major]) => major && at > 80).map(([at]) => at)]) {
       for (let value = 60; value <= 200; value += 20) scale(value, at, bpm(value));
@@ -107,7 +141,12 @@ export class Paper extends Surface {
 
   plot(trace, y, colour, width, dash) {
     if (!trace) return;
-    this.line(colour, width, (pen) => trace.each(this.left - 2, this.right, (t, value) => pen(this.x(t), y(value))), dash);
+    this.line(
+      colour,
+      width,
+      (pen) => trace.each(this.left - 2, this.right, (t, value) => pen(this.x(t), y(value))),
+      dash,
+    );
   }
 
   /** Short gaps, which the analysis fills in, are joined in another ink and ticked at the foot of the grid. */
@@ -160,7 +199,10 @@ export class Paper extends Surface {
       const flip = at > this.width - 200;
       this.box(at, 0, 1.5, this.height, this.ink.note);
       const label = text.length > 30 ? `${text.slice(0, 29)}…` : text;
-      this.text(label, at + (flip ? -5 : 5), this.toco(92), this.ink.note, { bold: true, align: flip ? "right" : "left" });
+      this.text(label, at + (flip ? -5 : 5), this.toco(92), this.ink.note, {
+        bold: true,
+        align: flip ? "right" : "left",
+      });
     }
   }
 }

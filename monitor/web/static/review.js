@@ -24,7 +24,10 @@ class Strip extends Surface {
     if (!this.begin("")) return;
     const x = (t) => (t - strip.start) * 25 * MM;
     this.box(0, 0, width, height, "#fdfbf5");
-    for (const [step, colour] of [[MM, "#f6e6df"], [5 * MM, "#e6bfb0"]]) {
+    for (const [step, colour] of [
+      [MM, "#f6e6df"],
+      [5 * MM, "#e6bfb0"],
+    ]) {
       for (let at = 0; at < width; at += step) this.box(Math.round(at), 0, 1, height, colour);
       for (let at = 0; at < height; at += step) this.box(0, Math.round(at), width, 1, colour);
     }
@@ -39,7 +42,8 @@ class Strip extends Surface {
       const y = (value) => 30 + lane * (k + 0.5) - (value - (high + low) / 2) * scale;
       this.line("#15181c", 1.2, (pen) => trace.each(strip.start, strip.end, (t, value) => pen(x(t), y(value))));
       const label = `${wave.channel} · ${wave.unit === "mV" ? `${gain} mm/mV` : "no scale"}`;
-      for (let at = 6; at < width - 80; at += 600) this.text(label, at, 38 + lane * k, "#12305e", { size: 11, bold: true });
+      for (let at = 6; at < width - 80; at += 600)
+        this.text(label, at, 38 + lane * k, "#12305e", { size: 11, bold: true });
     });
     for (const { t, label } of strip.beats) {
       this.text(label, x(t), 22, LABELS[label], { align: "center", bold: true });
@@ -48,7 +52,10 @@ class Strip extends Surface {
     for (let t = Math.ceil(strip.start / 2) * 2; t < strip.end; t += 2) {
       this.text(this.bed.clock(t), x(t), height - 9, "#7d5a4c", { size: 11, align: "center" });
     }
-    for (const [t, label, align, colour] of [[record.alarm.t, "onset ", "right", "#1c64c8"], [record.began, " alarm", "left", "#d01018"]]) {
+    for (const [t, label, align, colour] of [
+      [record.alarm.t, "onset ", "right", "#1c64c8"],
+      [record.began, " alarm", "left", "#d01018"],
+    ]) {
       this.box(Math.round(x(t)), 0, 1.5, height - 18, colour);
       this.text(label, x(t), 8, colour, { size: 11, align, bold: true });
     }
@@ -73,25 +80,41 @@ function evidence(values) {
 
 function outcome({ alarm, began, ended }) {
   const lasted = ended === null ? "active" : `lasted ${span(ended - began)}`;
-  return alarm.acknowledged ? `${lasted}, acknowledged` : alarm.state === "latched" ? `${lasted}, not acknowledged` : lasted;
+  return alarm.acknowledged
+    ? `${lasted}, acknowledged`
+    : alarm.state === "latched"
+      ? `${lasted}, not acknowledged`
+      : lasted;
 }
 
 export class Review {
   constructor(bed) {
-    Object.assign(this, { bed, list: h("div.list"), detail: h("div.detail", h("p.empty", "No alarms so far")), chosen: null });
+    Object.assign(this, {
+      bed,
+      list: h("div.list"),
+      detail: h("div.detail", h("p.empty", "No alarms so far")),
+      chosen: null,
+    });
     this.box = dialog("review", `Alarm history · ${bed.name}`, h("div.panes", this.list, this.detail));
     this.update();
   }
 
   update() {
     const { bed } = this;
-    if (!this.chosen && bed.alarms.size) return this.choose(bed.alarms.get(bed.shown[0]?.id) ?? [...bed.alarms.values()].at(-1));
+    if (!this.chosen && bed.alarms.size)
+      return this.choose(bed.alarms.get(bed.shown[0]?.id) ?? [...bed.alarms.values()].at(-1));
     setChildren(this.list, [bed.epoch, bed.changes, this.chosen?.alarm.id].join(), () => {
       const entries = [
         ...[...bed.alarms.values()].map((record) => [record.began, this.row(record)]),
-        ...bed.notes.map((note) => [note.t, h("div.entry.note", h("time", bed.clock(note.t)), h("span", note.text, h("small", note.values?.by ?? "")))]),
+        ...bed.notes.map((note) => [
+          note.t,
+          h("div.entry.note", h("time", bed.clock(note.t)), h("span", note.text, h("small", note.values?.by ?? ""))),
+        ]),
       ];
-      return entries.reverse().sort(([a], [b]) => b - a).map(([, element]) => element);
+      return entries
+        .reverse()
+        .sort(([a], [b]) => b - a)
+        .map(([, element]) => element);
     });
     this.paper?.frame();
     // The seconds after a fresh alarm are still to come.
@@ -102,8 +125,17 @@ export class Review {
     const { alarm } = record;
     const mark = h("span.stars", stars(alarm));
     paintAlarm(mark, alarm, false);
-    const attributes = { onclick: () => this.choose(record), "aria-current": String(alarm.id === this.chosen?.alarm.id) };
-    return h("button.entry", attributes, h("time", this.bed.clock(record.began)), h("span", alarm.message, h("small", outcome(record))), mark);
+    const attributes = {
+      onclick: () => this.choose(record),
+      "aria-current": String(alarm.id === this.chosen?.alarm.id),
+    };
+    return h(
+      "button.entry",
+      attributes,
+      h("time", this.bed.clock(record.began)),
+      h("span", alarm.message, h("small", outcome(record))),
+      mark,
+    );
   }
 
   async choose(record) {
@@ -112,17 +144,28 @@ export class Review {
     const picture = h("div.picture");
     Object.assign(this, { chosen: record, paper: null, again: null });
     const about = `${capital(alarm.priority)} priority, ${alarm.category} · onset ${bed.clock(alarm.t)} · alarm ${bed.clock(record.began)}`;
-    this.detail.replaceChildren(h("h3", alarm.message), h("p", about), picture, h("dl.evidence", evidence(alarm.evidence)));
+    this.detail.replaceChildren(
+      h("h3", alarm.message),
+      h("p", about),
+      picture,
+      h("dl.evidence", evidence(alarm.evidence)),
+    );
     this.update();
     if (bed.labour && (!bed.lead || FETAL.test(alarm.code))) {
       const fetus = Math.max(0, bed.channels("fhr").indexOf(alarm.channel));
-      this.paper = Object.assign(new Paper(bed), { end: record.began + 300, fetus, mark: { t: record.began, text: "alarm" } });
+      this.paper = Object.assign(new Paper(bed), {
+        end: record.began + 300,
+        fetus,
+        mark: { t: record.began, text: "alarm" },
+      });
       return picture.append(this.paper.element);
     }
     try {
       const strip = await fetchStrip(bed, alarm);
       const empty = !strip.beats.length && !strip.waves.some((wave) => wave.data);
-      picture.append(empty ? h("p.empty", "The signal of this alarm is not kept") : new Strip(bed, record, strip).element);
+      picture.append(
+        empty ? h("p.empty", "The signal of this alarm is not kept") : new Strip(bed, record, strip).element,
+      );
       if (this.chosen === record && bed.now < strip.end + 1) this.again = strip.end + 1.5;
     } catch (error) {
       picture.append(h("p.empty", `No strip: ${error.message}`));

@@ -25,7 +25,10 @@ export class Sound {
   /** Sound the highest priority among these alarms. A new one is heard at once, or after the burst under way. */
   play(alarms) {
     if (this.blocked) return;
-    const priority = alarms.reduce((top, alarm) => (RANK[alarm.priority] > (RANK[top] ?? 0) ? alarm.priority : top), null);
+    const priority = alarms.reduce(
+      (top, alarm) => (RANK[alarm.priority] > (RANK[top] ?? 0) ? alarm.priority : top),
+      null,
+    );
     const keys = alarms.filter((alarm) => alarm.priority === priority).map((alarm) => `${alarm.bed}/${alarm.id}`);
     const now = this.context.currentTime;
     if (priority !== this.priority) {

@@ -6,8 +6,19 @@ const WINDOW_S = 64;
 const HOP_S = 4;
 const [TOP_HZ, BINS] = [1, 64];
 const [LEAST_DB, MOST_DB] = [-20, 35]; // of bpm²/Hz; fixed, so that a colour means the same throughout
-const RAMP = [[0, 0, 4], [66, 10, 104], [147, 38, 103], [221, 81, 58], [252, 165, 10], [252, 255, 164]];
-const BANDS = [["LF", 0.03, 0.15], ["MF", 0.15, 0.5], ["HF", 0.5, 1]];
+const RAMP = [
+  [0, 0, 4],
+  [66, 10, 104],
+  [147, 38, 103],
+  [221, 81, 58],
+  [252, 165, 10],
+  [252, 255, 164],
+];
+const BANDS = [
+  ["LF", 0.03, 0.15],
+  ["MF", 0.15, 0.5],
+  ["HF", 0.5, 1],
+];
 
 /** Power density in dB, a value for each bin, under a Hann window; null if a fifth of the samples are missing. */
 export function spectrum(samples, rate) {
@@ -50,8 +61,14 @@ export class Spectrogram extends Surface {
     const start = Math.round(hop * HOP_S * trace.rate - size / 2);
     if (start + size > trace.end) return null;
     if (!this.columns.has(hop)) {
-      const levels = spectrum(Array.from({ length: size }, (_, k) => trace.at(start + k)), trace.rate);
-      this.columns.set(hop, levels?.map((db, bin) => ((bin + 1) * TOP_HZ) / BINS > trace.rate / 2 ? [0, 0, 0, 0] : colour(db)));
+      const levels = spectrum(
+        Array.from({ length: size }, (_, k) => trace.at(start + k)),
+        trace.rate,
+      );
+      this.columns.set(
+        hop,
+        levels?.map((db, bin) => (((bin + 1) * TOP_HZ) / BINS > trace.rate / 2 ? [0, 0, 0, 0] : colour(db))),
+      );
     }
     return this.columns.get(hop);
   }
@@ -59,7 +76,8 @@ export class Spectrogram extends Surface {
   draw() {
     const { paper } = this;
     const trace = paper.bed.traces.get(paper.bed.channels("fhr")[paper.fetus]);
-    if (!paper.x || !this.begin([paper.key, paper.pxPerS].join()) || !trace || (paper.bed.fault && paper.end === null)) return;
+    if (!paper.x || !this.begin([paper.key, paper.pxPerS].join()) || !trace || (paper.bed.fault && paper.end === null))
+      return;
     const first = Math.floor(paper.left / HOP_S);
     const count = Math.ceil(paper.seconds / HOP_S) + 2;
     const image = new ImageData(count, BINS);
@@ -75,6 +93,9 @@ export class Spectrogram extends Surface {
       this.box(2, y((low + high) / 2) - 7, 96, 14, "#000000aa");
       this.text(`${name} ${low}–${high} Hz`, 6, y((low + high) / 2), "#fff", { size: 10 });
     }
-    this.text(`${trace.name}: ${LEAST_DB} dB (dark) to ${MOST_DB} dB (light)`, this.width - 8, 11, "#fff", { size: 10, align: "right" });
+    this.text(`${trace.name}: ${LEAST_DB} dB (dark) to ${MOST_DB} dB (light)`, this.width - 8, 11, "#fff", {
+      size: 10,
+      align: "right",
+    });
   }
 }

@@ -65,7 +65,8 @@ export class Sweep extends Surface {
     const name = this.channel ?? this.bed.lead ?? "Beats";
     const colour = COLOURS[trace?.kind ?? "ecg"];
     this.text(this.small ? name.slice(0, 4) : name, this.small ? 3 : 8, this.small ? 9 : 14, colour, {
-      size: this.small ? 10 : 15, bold: true,
+      size: this.small ? 10 : 15,
+      bold: true,
     });
     if (!trace || !this.scale || this.bed.fault) return;
     if (trace.unit !== "mV") {

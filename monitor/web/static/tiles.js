@@ -32,13 +32,14 @@ export const heartRate = (bed) =>
   }));
 
 export const fetalRates = (bed) =>
-  bed.channels("fhr").map((channel, k) =>
-    new Numeric(`fhr.fetus-${k % 3}`, channel, "bpm", () => ({
-      value: bed.rate("fhr", channel),
-      doubtful: bed.index("fhr", channel)?.validity === "questionable",
-      priority: bed.alarming(FHR_ALARMS, channel),
-      limits: [bed.limit("fhr_high"), bed.limit("fhr_low")],
-    })),
+  bed.channels("fhr").map(
+    (channel, k) =>
+      new Numeric(`fhr.fetus-${k % 3}`, channel, "bpm", () => ({
+        value: bed.rate("fhr", channel),
+        doubtful: bed.index("fhr", channel)?.validity === "questionable",
+        priority: bed.alarming(FHR_ALARMS, channel),
+        limits: [bed.limit("fhr_high"), bed.limit("fhr_low")],
+      })),
   );
 
 /** Points over time. `range` is the least span of the axis; `bars` draws columns, coloured by a function. */
@@ -90,7 +91,8 @@ function verdict(bed, index, { maxAge, needs }) {
   if (bed.now - index.at > maxAge) return ["unavailable", `Out of date: no result for ${span(bed.now - index.at)}`];
   if (index.validity === "valid") return ["valid", ""];
   const reason = index.reason ?? "no reason is given";
-  if (index.validity === "unavailable" && WARMING.test(reason)) return ["warming", `Warming up: ${reason.replace(/^warming up\W*/i, "")}`];
+  if (index.validity === "unavailable" && WARMING.test(reason))
+    return ["warming", `Warming up: ${reason.replace(/^warming up\W*/i, "")}`];
   return [index.validity, `${index.validity === "unavailable" ? "Unavailable" : "Unreliable"}: ${reason}`];
 }
 
@@ -101,13 +103,22 @@ function verdict(bed, index, { maxAge, needs }) {
 export class Tile {
   constructor(bed, spec, channel) {
     Object.assign(this, { bed, spec, channel, trend: new Trend(spec.trend) });
-    Object.assign(this, { value: h("output.value"), unit: h("span.unit"), rows: h("dl"), lines: h("ul"), why: h("p.why") });
+    Object.assign(this, {
+      value: h("output.value"),
+      unit: h("span.unit"),
+      rows: h("dl"),
+      lines: h("ul"),
+      why: h("p.why"),
+    });
     this.element = h(
       "section.tile",
       { "data-index": spec.index },
       h("h2", spec.title),
       h("div.reading", this.value, this.unit),
-      this.rows, this.lines, this.why, this.trend.element,
+      this.rows,
+      this.lines,
+      this.why,
+      this.trend.element,
     );
   }
 
@@ -115,7 +126,13 @@ export class Tile {
     const { bed, spec, channel } = this;
     const index = bed.index(spec.index, channel);
     const [validity, why] = verdict(bed, index, spec);
-    const { value, unit = "", rows = [], lines = [], tone = "" } = spec.read(bed.values(spec.index, spec.maxAge, channel), bed, index);
+    const {
+      value,
+      unit = "",
+      rows = [],
+      lines = [],
+      tone = "",
+    } = spec.read(bed.values(spec.index, spec.maxAge, channel), bed, index);
     setData(this.element, "validity", validity);
     setData(this.element, "tone", tone);
     setText(this.why, why);

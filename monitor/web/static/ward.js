@@ -16,21 +16,41 @@ export const bedLink = (bed) => `#bed=${encodeURIComponent(bed.name)}`;
 
 class BedTile {
   constructor(bed, attempt, few) {
-    Object.assign(this, { bed, visible: true, alarm: h("div.alarm"), fault: h("div.fault"), note: h("span.note"), grade: h("span.grade") });
+    Object.assign(this, {
+      bed,
+      visible: true,
+      alarm: h("div.alarm"),
+      fault: h("div.fault"),
+      note: h("span.note"),
+      grade: h("span.grade"),
+    });
     const leads = [null, ...bed.leads.slice(1, few ? 2 : 1)];
-    this.pictures = bed.labour ? [new Paper(bed, { small: true })] : leads.map((lead) => new Sweep(bed, lead, { small: true }));
+    this.pictures = bed.labour
+      ? [new Paper(bed, { small: true })]
+      : leads.map((lead) => new Sweep(bed, lead, { small: true }));
     this.summary = few ? h("div.summary") : null;
     this.numerics = bed.labour ? [...fetalRates(bed), ...motherAndToco(bed)] : [heartRate(bed)];
     const onclick = () => attempt(acknowledge(bed));
-    this.button = h("button.acknowledge", { onclick, "aria-label": `Acknowledge ${bed.name}`, title: "Acknowledge" }, "✓");
+    this.button = h(
+      "button.acknowledge",
+      { onclick, "aria-label": `Acknowledge ${bed.name}`, title: "Acknowledge" },
+      "✓",
+    );
     this.element = h(
       "article.bed",
       { "data-bed": bed.name },
       h("div.head", h("a.name", { href: bedLink(bed) }, bed.name), this.alarm, this.grade, this.note, this.button),
       h(
         "div.body",
-        h("div.pictures", this.pictures.map((picture) => picture.element)),
-        h("div.numerics", { "data-count": this.numerics.length }, this.numerics.map((numeric) => numeric.element)),
+        h(
+          "div.pictures",
+          this.pictures.map((picture) => picture.element),
+        ),
+        h(
+          "div.numerics",
+          { "data-count": this.numerics.length },
+          this.numerics.map((numeric) => numeric.element),
+        ),
         this.fault,
       ),
       this.summary,
@@ -44,7 +64,11 @@ class BedTile {
     setChildren(this.alarm, alarmKey(alarms[0]), () => (alarms.length ? alarmText(alarms[0]) : []));
     show(this.button, bed.waiting.length);
     const off = bed.status.alarms_off.length;
-    const notes = [alarms.length > 1 && `+${alarms.length - 1}`, bed.pausedFor > 0 && `Audio paused ${minutes(bed.pausedFor)}`, off && `${off} off`];
+    const notes = [
+      alarms.length > 1 && `+${alarms.length - 1}`,
+      bed.pausedFor > 0 && `Audio paused ${minutes(bed.pausedFor)}`,
+      off && `${off} off`,
+    ];
     setText(this.note, notes.filter(Boolean).join(" · "));
     const classes = bed.channels("fhr").map((channel) => bed.values("ctg_class", 180, channel).class);
     const [worst] = classes.sort((a, b) => grade(b) - grade(a));
@@ -63,7 +87,11 @@ class BedTile {
         const newest = bed.index(index, channel);
         const { value, tone = "" } = read(bed.values(index, maxAge, channel), bed, newest);
         const doubt = newest?.validity === "questionable" ? "?" : "";
-        return [fetuses.length > 1 ? `${name} ${channel}` : name, ...(value === BLANK ? [value, ""] : [value + doubt, unit]), tone];
+        return [
+          fetuses.length > 1 ? `${name} ${channel}` : name,
+          ...(value === BLANK ? [value, ""] : [value + doubt, unit]),
+          tone,
+        ];
       }),
     );
     setChildren(this.summary, items.join(), () =>
@@ -75,10 +103,14 @@ class BedTile {
 export class WardView {
   constructor(beds, attempt) {
     this.tiles = beds.map((bed) => new BedTile(bed, attempt, beds.length <= FEW_BEDS));
-    this.element = h("div.ward", beds.length ? this.tiles.map((tile) => tile.element) : h("p.empty", "Waiting for beds"));
+    this.element = h(
+      "div.ward",
+      beds.length ? this.tiles.map((tile) => tile.element) : h("p.empty", "Waiting for beds"),
+    );
     this.tools = [];
     this.watcher = new IntersectionObserver((entries) => {
-      for (const { target, isIntersecting } of entries) this.tiles.find((tile) => tile.element === target).visible = isIntersecting;
+      for (const { target, isIntersecting } of entries)
+        this.tiles.find((tile) => tile.element === target).visible = isIntersecting;
     });
     for (const tile of this.tiles) this.watcher.observe(tile.element);
     this.sizer = new ResizeObserver(([{ contentRect }]) => this.arrange(contentRect));
@@ -90,7 +122,8 @@ export class WardView {
     const count = Math.max(1, this.tiles.length);
     const size = (columns) => Math.min(width / columns / BEST_SHAPE, height / Math.ceil(count / columns));
     let best = 1;
-    for (let columns = 2; columns <= Math.min(count, width / LEAST.width); columns++) if (size(columns) > size(best)) best = columns;
+    for (let columns = 2; columns <= Math.min(count, width / LEAST.width); columns++)
+      if (size(columns) > size(best)) best = columns;
     this.element.style.gridTemplateColumns = `repeat(${best}, minmax(0, 1fr))`;
     this.element.style.gridAutoRows = `minmax(${LEAST.height}px, 1fr)`;
   }
