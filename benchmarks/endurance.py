@@ -1,4 +1,4 @@
-"""Seven days of one two-lead bed, replayed fast through the live monitor: memory and cost at the end and at the start.
+"""Days of one two-lead bed, replayed fast through the live monitor: memory and cost at the end and at the start.
 
 An hour of a synthetic patient with arrhythmias is played in a loop, with every analysis on and a subscriber that reads
 everything. Three hours come in blocks of 200 ms and are timed: the first, the one after it, when all windows are
@@ -71,6 +71,6 @@ async def replay(hours: int) -> Counter[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--days", type=float, default=7)
+    parser.add_argument("--days", type=float, default=2, help="2 take under three minutes")
     counts = asyncio.run(replay(max(3, round(24 * parser.parse_args().days))))
     print(", ".join(f"{name} {count}" for name, count in counts.items()), f"in {time.process_time():.0f} s of CPU")

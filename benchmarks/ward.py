@@ -8,6 +8,8 @@ run` runs it. All beds have the same signal time, so all their windows fall due 
 import argparse
 import asyncio
 import contextlib
+import copy
+import itertools
 import json
 import math
 import multiprocessing
@@ -35,6 +37,7 @@ from devices.mqtt.message import Message, Shape, to_binary
 from devices.paced import Paced
 from devices.source import Feed, Hub, Recording
 from dsp.blocks import Array, Batch, Block, Channel, Kind
+from dsp.events import Event
 from monitor import Config, Monitor
 from monitor.bed import Bed
 from monitor.cli.session import run_session
@@ -61,14 +64,40 @@ class Patient(Recording):
             yield Batch.of(Block(CHANNELS, start, self.samples[start : start + rows]))
 
 
-def fill(patient: Patient, seconds: int) -> Bed:
-    bed = Bed(patient.name, patient, strict=True)
-    for batch in patient.batches(60):
-        if bed.now_s >= seconds:
-            break
-        bed.push(batch)
-    patient.from_s = seconds
-    return bed
+def advance(bed: Bed, patient: Patient, until_s: int) -> list[Event]:
+    patient.from_s = round(bed.now_s)
+    batches = itertools.takewhile(lambda batch: batch.end_s <= until_s, patient.batches(30))
+    events = [event for batch in batches for event in bed.push(batch)]
+    patient.from_s = until_s
+    return events
+
+
+class Filler:
+    """Makes beds with full windows. To save minutes, they are copies of one bed up to their last 30 s."""
+
+    def __init__(self, signal: Array, seconds: int) -> None:
+        self._signal, self._seconds, self._patient = signal, seconds, Patient(0, signal)
+        self._model, witness = (Bed("bed", self._patient, strict=True) for _ in range(2))
+        memos: list[dict[int, Any]] = [{}, {}]
+        for bed, memo in zip((self._model, witness), memos, strict=True):
+            advance(bed, self._patient, seconds - 30)
+            copy.deepcopy(bed, memo)
+        # What two beds share, such as model weights, their copies share too.
+        self._shared = {id(each): each for each in memos[0][id(memos[0])] if id(each) in memos[1]}
+        if advance(self._copy(), self._patient, seconds + 90) != advance(witness, self._patient, seconds + 90):
+            print("a copied bed differs from the original, so each bed is filled from the start", flush=True)
+            self._model = None
+
+    def bed(self, k: int) -> Bed:
+        patient = Patient(k, self._signal)
+        bed = Bed(patient.name, patient, strict=True)
+        if self._model:
+            resume(bed, self._copy())
+        advance(bed, patient, self._seconds)
+        return bed
+
+    def _copy(self) -> Bed:
+        return copy.deepcopy(self._model, dict(self._shared))
 
 
 def resume(bed: Bed, filled: Bed) -> None:
@@ -228,7 +257,9 @@ def trial(filled: list[Bed], setup: str, seconds: float, libraries_mb: float) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--beds", type=int, nargs="+", default=[1, 20, 200])
-    parser.add_argument("--seconds", type=float, default=60, help="of each trial; 60 takes in every periodic index")
+    parser.add_argument(
+        "--seconds", type=float, default=60, help="of the largest ward's trials; 60 takes in every periodic index"
+    )
     parser.add_argument("--fill-minutes", type=int, default=31, help="the longest window is 30 minutes")
     parser.add_argument(
         "--setups",
@@ -245,15 +276,17 @@ def main() -> None:
     signal = np.concatenate([batch.blocks[0].samples for batch in pieces])
 
     print(" beds    setup  cores     MB  alarms  p50 ms  p99 ms  max ms  shed  technical alarms", flush=True)
+    filler = Filler(signal, fill_s)
     filled: list[Bed] = []
     running: list[Any] = []
     for count in sorted(flags.beds):
-        filled += [fill(Patient(k, signal), fill_s) for k in range(len(filled), count)]
+        filled += [filler.bed(k) for k in range(len(filled), count)]
         largest = count == max(flags.beds)
         for setup in flags.setups if largest else ["usual"]:
-            for process in running if largest else ():  # small wards are tried while the large one fills
+            for process in running if largest else ():  # small wards are tried side by side
                 process.join()
-            running.append(FORK.Process(target=trial, args=(filled, setup, flags.seconds, memory_mb("RssFile"))))
+            seconds = flags.seconds if largest else min(flags.seconds, 30)
+            running.append(FORK.Process(target=trial, args=(filled, setup, seconds, memory_mb("RssFile"))))
             running[-1].start()
     for process in running:
         process.join()
