@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import structs
 
 from dsp.blocks import INSTANT_S, Block, Kind
-from dsp.ctg import baseline, marks
+from dsp.ctg import marks
 from dsp.ctg.contractions import Contractions
 from dsp.ctg.fetus import Fetus
 from dsp.ctg.settings import Settings
@@ -41,7 +41,6 @@ class Labour(Stage):
         spare.feed(Span([Block(channels, 0, np.full((61 * RATE_HZ, len(channels)), 140.0))], 61.0))
         trace = spare._fetuses[0].trace
         marks.maternal_runs(trace.slow, 0, trace.n)
-        baseline.trimmed_mean(np.zeros(1))
 
     def feed(self, span: Span) -> list[Finding]:
         self._grid.add(span)

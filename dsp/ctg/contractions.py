@@ -38,7 +38,7 @@ class Contractions:
         self._rest: deque[float] = deque(maxlen=_TONE_S)
         self._rising: list[float] = []  # the smoothed signal since the rest before the open contraction
         self._open: Contraction | None = None
-        self._missing_s = 0
+        self._missing_s, self._merged = 0, False
         self._tone = self._top = self._dip = self._dip_s = 0.0
 
     def count(self, start_s: float, end_s: float) -> int:
@@ -63,7 +63,7 @@ class Contractions:
         self._rest.append(level)
         if level > (tone := min(self._rest)) + self._needed:
             self._tone, self._top, self._rising = tone, tone, list(self._rest)[:-1]
-            self._open = Contraction(t, t, 0.0)
+            self._open, self._merged = Contraction(t, t, 0.0), False
             return self._follow(self._open, level, t, now_s)
         if self.recent and now_s > self.recent[-1].peak_s + 600:
             self._needed = self._least_rise
@@ -93,7 +93,8 @@ class Contractions:
             self._top = self._dip = level
             contraction.peak_s, contraction.rise = t, level - self._tone
             foot = self._tone + 0.15 * contraction.rise
-            contraction.start_s = t - next(k for k, each in enumerate(reversed(self._rising)) if each <= foot)
+            if not self._merged:
+                contraction.start_s = t - next(k for k, each in enumerate(reversed(self._rising)) if each <= foot)
         elif level < self._dip - 0.01 * contraction.rise:
             self._dip, self._dip_s = level, t
         fallen = (self._top - self._dip) / contraction.rise
@@ -109,7 +110,7 @@ class Contractions:
             if level == self._top:
                 return []  # still rising, so its peak may yet be far enough
             earlier = self.recent[-1]
-            earlier.end_s, self._open = None, earlier
+            earlier.end_s, self._open, self._merged = None, earlier, True
             self._top = max(self._top, self._tone + earlier.rise)
             earlier.rise = self._top - self._tone
             return [earlier.episode(now_s)]

@@ -16,16 +16,18 @@ from dsp.ctg.trace import BASELINE, CLEAN, LEVEL, MOTHER, RATE_HZ, SMOOTH, Trace
 from dsp.ctg.variability import SINUSOID_S, is_sinusoidal, minute_ranges, short_term_variation_ms
 
 _MINUTES = 70
+_TAIL_S = 15  # an episode ends 5 bpm from the baseline, and its tails would pass for variability
 _QUIET_S = 600  # a pattern that has not been seen for so long is over
 _JUDGED_S = 1200  # the shortest time over which decelerations are set against contractions
 _USUAL_PERIOD_S = 200  # between contractions, where none are picked up
 
 
-def covered(stretches: Sequence[Stretch], now_s: float, seconds: int) -> Array:
+def covered(stretches: Sequence[Stretch], now_s: float, seconds: int, margin_s: int = 0) -> Array:
     """Which of the last seconds lie in one of the stretches."""
     mask = np.zeros(seconds, bool)
     for stretch in stretches:
-        mask[max(0, int(stretch.start_s - now_s) + seconds) : max(0, int(stretch.end_s - now_s) + seconds)] = True
+        start, stop = (int(t - now_s) + seconds for t in (stretch.start_s - margin_s, stretch.end_s + margin_s))
+        mask[max(0, start) : max(0, stop)] = True
     return mask
 
 
@@ -68,7 +70,7 @@ class Reader:
         """To be called once a minute."""
         trace, now_s = self._trace, self._trace.now_s
         level, baseline = trace.seconds(LEVEL, 60 * _MINUTES), trace.seconds(BASELINE, 3600)
-        calm = ~covered([*accelerations, *decelerations], now_s, len(level))
+        calm = ~covered([*accelerations, *decelerations], now_s, len(level), _TAIL_S)
         ranges = minute_ranges(trace.seconds(SMOOTH, len(level)), calm, 30).tolist()
         # Between close decelerations little is left to judge by, so the window widens until it holds three minutes.
         known = [[bpm for bpm in ranges[-minutes:] if not math.isnan(bpm)] for minutes in (10, 20, 30)]

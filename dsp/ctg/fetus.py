@@ -74,7 +74,7 @@ class Fetus:
             "loss_percent": round(self._loss.percent),
         }
         if mother_column >= 0:
-            values["maternal_bpm"] = mother_bpm
+            values["maternal_bpm"] = round(mother_bpm, 2)
         if self._maternal_s and not was_hers:
             self._fell_first = (trace.seconds(LEVEL, 90) < self._limits["fhr_low"]["bpm"]).sum() >= 10
         index = Index(t=now_s, at=now_s, name="fhr", values=values, channel=self.channel)

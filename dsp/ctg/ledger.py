@@ -45,6 +45,10 @@ class Ledger:
             return []
         events, kept, horizon_s = [], [], now_s - self._settle_s
         for new in found:
+            if kept and new.start_s < kept[-1].end_s:  # a piece of one that is too old to be split
+                new.start_s = kept[-1].end_s
+                if new.duration_s <= _MOVED_S:
+                    continue
             old = next((s for s in self.current if s.start_s < new.end_s and new.start_s < s.end_s), None)
             if old is not None:
                 self.current.remove(old)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import cohen_kappa_score, confusion_matrix
+from sklearn.metrics import cohen_kappa_score, confusion_matrix, log_loss
 from sklearn.model_selection import StratifiedKFold
 
 from devices.files import open_file
@@ -35,8 +35,8 @@ from monitor.studies.shipped import database
 ACIDEMIA_PH, MILD_PH, NORMAL_PH = 7.05, 7.15, 7.20
 # Signal loss says more about the ward than about the fetus, so the shipped model does without it.
 FEATURES = [name for name, measure in MEASURE_OF.items() if measure != "loss"]
-_PENALTIES = (10.0, 30.0, 100.0, 300.0)
-_REPEATS, _FOLDS = 10, 5
+_PENALTIES = (10.0, 30.0, 100.0, 1000.0)
+_REPEATS, _FOLDS = 10, 10
 _SOFT_PH = 0.04
 
 _CARD = Card(
@@ -115,8 +115,10 @@ def fit(x: Array, ph: Array) -> Model:
     held_out = np.empty((len(_PENALTIES), len(x)))
     for train, test in _folds(ph, 0):
         held_out[:, test] = [_shrunk(x[train], ph[train], penalty).logit(x[test]) for penalty in _PENALTIES]
-    best = int(np.argmax([auc(ph < ACIDEMIA_PH, scores) for scores in held_out]))
-    calibration = LogisticRegression(C=1e3).fit(held_out[best, :, None], ph < ACIDEMIA_PH)
+    cases, columns = ph < ACIDEMIA_PH, held_out[:, :, None]
+    curves = [LogisticRegression(C=1e3, solver="newton-cholesky").fit(column, cases) for column in columns]
+    best = int(np.argmin([log_loss(cases, c.predict_proba(column)) for c, column in zip(curves, columns, strict=True)]))
+    calibration = curves[best]
     model = _shrunk(x, ph, _PENALTIES[best])
     model.arrays["calibration"] = np.array([calibration.coef_[0, 0], calibration.intercept_[0]])
     return model
