@@ -20,11 +20,16 @@ from simulators.rhythms import scripted
 
 HISTORY_S, QUIET_S = 20.0, 6.0
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+# A frame counts if the first bed's wave was drawn in it.
 # A task queued from an animation frame runs once that frame is painted.
 PROBE = """() => {
   window.probe = { frames: [], shown: {} };
-  const count = (now) => (probe.frames.push(now), requestAnimationFrame(count));
-  requestAnimationFrame(count);
+  const wave = document.querySelector(".sweep canvas").getContext("2d");
+  wave.stroke = function () {
+    const now = document.timeline.currentTime;
+    if (now !== probe.frames.at(-1)) probe.frames.push(now);
+    CanvasRenderingContext2D.prototype.stroke.call(this);
+  };
   new MutationObserver((changes) => {
     for (const { target: { dataset } } of changes) {
       if (!dataset.bed || dataset.priority !== "high") continue;

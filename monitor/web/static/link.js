@@ -4,6 +4,7 @@ import { Bed, STALE_S } from "./model.js";
 
 const GIVE_UP_S = 12;
 const RETRY_S = 1;
+const BEHIND_S = 0.1;
 const now = () => performance.now() / 1000;
 
 export class Link {
@@ -72,7 +73,8 @@ export class Link {
     this.sent = sent;
     if (problem !== undefined) this.problem = problem;
     for (const name of removed) this.beds.delete(name);
-    if (this.connected) this.fresh = now();
+    this.fresh = sent + this.offset;
+    this.behind = this.silentFor > BEHIND_S;
     for (const snapshot of beds) {
       const name = snapshot.status.bed;
       if (!this.beds.has(name)) this.beds.set(name, new Bed(name, this.trendRules));

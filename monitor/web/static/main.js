@@ -12,6 +12,7 @@ import { Sound } from "./sound.js";
 import { WardView, bedLink } from "./ward.js";
 
 const TICK_MS = 250;
+const SLOW_FRAME_MS = 250;
 const SILENCE_MS = 120_000;
 const NO_LINK = { bed: "", id: "link", priority: "medium" };
 
@@ -156,6 +157,8 @@ function update() {
 
 function frame(now) {
   requestAnimationFrame(frame);
+  // On a machine that cannot keep up, drawing gives way to the messages, which may hold an alarm.
+  if (link.behind && now - lastFrame < SLOW_FRAME_MS) return;
   for (const bed of link.beds.values()) bed.play((now - lastFrame) / 1000);
   lastFrame = now;
   view.frame();

@@ -72,7 +72,7 @@ function evidence(values) {
     return value === null ? "none" : typeof value === "object" ? JSON.stringify(value) : value;
   };
   return Object.entries(values).map(([key, value]) => {
-    const [, name, suffix] = key.match(/^(.+)_(\w+?)$/) ?? [];
+    const [, name, suffix] = key.match(/^(.+)_(\w+?)$/) ?? (key === "bpm" ? [key, "rate", key] : []);
     const unit = Object.hasOwn(UNITS, suffix) && value !== null ? UNITS[suffix] : "";
     return h("div", h("dt", words(unit ? name : key)), h("dd", `${text(value)} ${unit}`.trim()));
   });

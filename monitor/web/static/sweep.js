@@ -62,7 +62,7 @@ export class Sweep extends Surface {
 
   legend() {
     const trace = this.trace;
-    const name = this.channel ?? this.bed.lead ?? "Beats";
+    const name = this.channel ?? this.bed.lead ?? "RR";
     const colour = COLOURS[trace?.kind ?? "ecg"];
     this.text(this.small ? name.slice(0, 4) : name, this.small ? 3 : 8, this.small ? 9 : 14, colour, {
       size: this.small ? 10 : 15,

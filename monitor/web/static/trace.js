@@ -15,6 +15,7 @@ export class Trace {
     Object.assign(this, { name: channel, kind, unit, rate: rate_hz, first: 0, end: 0, drift: NaN });
     this.ring = new Float32Array(Math.max(1, Math.ceil(seconds * rate_hz)));
     this.pull = level ? 1 - Math.exp((-2 * Math.PI * DRIFT_HZ) / rate_hz) : 0;
+    this.isRate = kind === "fhr" || kind === "mhr";
     this.seen = -Infinity; // the time of the last sample that was not missing
   }
 
@@ -25,6 +26,7 @@ export class Trace {
     while (this.end < start) this.ring[this.end++ % size] = this.drift = NaN;
     for (let k = this.end - start; k < samples.length; k++) {
       let value = samples[k] ?? NaN;
+      if (this.isRate && value <= 0) value = NaN; // how fetal monitors say that they hear nothing
       if (!Number.isNaN(value)) this.seen = this.end / this.rate;
       if (this.pull) {
         this.drift = Number.isFinite(this.drift) ? this.drift + this.pull * (value - this.drift) : value;
