@@ -38,7 +38,7 @@ class Fibrillating(Tap):
 
 def p_wave_log_odds(correlation: Array) -> Array:
     """A P wave that repeats speaks against AF. Its absence says less, since noise hides it too."""
-    return np.where(np.isnan(correlation), 0.0, np.interp(correlation, (0.3, 0.6, 0.9), (1.0, 0.0, -6.0)))
+    return np.where(np.isnan(correlation), 0.0, np.interp(correlation, (0.1, 0.3, 0.5, 0.8), (1.0, 0.0, -3.0, -10.0)))
 
 
 class AfibDetector(Stage):

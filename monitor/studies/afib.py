@@ -27,7 +27,7 @@ Spans = list[tuple[float, float]]
 # The halves of mitdb by de Chazal et al. (2004), without the paced records. The first set the weight of the P wave.
 MITDB_TUNING = "101 106 108 109 112 114 115 116 118 119 122 124 201 203 205 207 208 209 215 220 223 230"
 MITDB_TEST = "100 103 105 111 113 117 121 123 200 202 210 212 213 214 219 221 222 228 231 232 233 234"
-_ROWS_A_VARIANT = 1500
+_SAMPLED = 0.15  # neighbouring rows say much the same
 
 
 class Case(Struct):
@@ -45,46 +45,54 @@ def cases(records: Iterable[Path], extension: str, rhythms: bool = False) -> Ite
         yield Case(record, times_s, labels, *spans)
 
 
-def _variants(case: Case, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-    """The record as it is and as it might have been, each as (original times, intervals in seconds)."""
+def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    """The record as it is and as it might have been, each as intervals in seconds and whether they are AF."""
     times_s, rr_s = case.times_s[1:], np.diff(case.times_s)
-    yield times_s, rr_s
-    conducted = np.isin(case.labels, ("N", "S"))
-    kept = conducted[1:] & conducted[:-1]
-    yield times_s[kept], rr_s[kept] * random.uniform(0.8, 1.25)
+    truth, n = annotated.inside(times_s, case.afib), len(rr_s)
+
+    def spells(low: float, high: float, beats: int = 200) -> Array:
+        return np.repeat(random.uniform(low, high, n // beats + 1), beats)[:n]
 
     def now_and_then(most: float) -> Array:
-        share = np.repeat(most * random.random(len(rr_s) // 200 + 1) ** 2, 200)[: len(rr_s)]
-        return random.random(len(rr_s)) < share
+        return random.random(n) < most * spells(0, 1) ** 2
 
+    yield rr_s, truth
+    conducted = np.isin(case.labels, ("N", "S"))
+    kept = conducted[1:] & conducted[:-1]
+    yield rr_s[kept] * random.uniform(0.8, 1.25), truth[kept]
     # A poor detector: jitter, missed beats and false ones.
-    false_s = (times_s - random.uniform(0.3, 0.7, len(rr_s)) * rr_s)[now_and_then(0.08)]
+    false_s = (times_s - random.uniform(0.3, 0.7, n) * rr_s)[now_and_then(0.08)]
     seen_s = np.sort(np.r_[times_s[~now_and_then(0.08)], false_s])
-    yield seen_s[1:], np.diff(seen_s + random.normal(0, 0.004, len(seen_s))) * random.uniform(0.8, 1.25)
+    jittered_s = np.diff(seen_s + random.normal(0, 0.004, len(seen_s)))
+    yield jittered_s * random.uniform(0.8, 1.25), annotated.inside(seen_s[1:], case.afib)
     if case.afib:
-        yield times_s, rr_s * random.uniform(1.1, 1.5)
+        yield rr_s * random.uniform(1.1, 1.5), truth
+        # Onsets and ends are too rare to learn from, so AF is cut into another subject's sinus rhythm.
+        own = truth & (spells(0, 1, 70) < 0.5)
+        yield np.where(own, rr_s, np.resize(np.diff(sinus.times_s), n))[truth], own[truth]
         return
     # Premature beats, which reset the sinus node or leave it alone.
-    early = now_and_then(0.35)
-    coupling = np.repeat(random.uniform(0.55, 0.8, len(rr_s) // 200 + 1), 200)[: len(rr_s)]
-    lost_s = early * rr_s * (1 - coupling - random.normal(0, 0.04, len(rr_s)))
-    yield times_s, rr_s - lost_s + np.roll(lost_s, 1) * random.choice((0.2, 0.5, 1.0))
-    # The deep sinus arrhythmia of the young.
+    lost_s = now_and_then(0.35) * rr_s * (spells(0.2, 0.45) + random.normal(0, 0.04, n))
+    yield rr_s - lost_s + np.roll(lost_s, 1) * random.choice((0.2, 0.5, 1.0)), truth
+    # The deep sinus arrhythmia of the young: the subject's own made larger, and uneven breaths of 3 to 6 beats.
     log_rr = np.log(np.minimum(rr_s, GAP_S))
     trend = np.convolve(np.pad(log_rr, 10, "edge"), np.ones(21) / 21, "valid")
-    yield times_s, np.exp(trend + (log_rr - trend) * random.uniform(1.5, 2.5))
+    yield np.exp(trend + (log_rr - trend) * random.uniform(1.5, 2.5)), truth
+    phase = np.cumsum(2 * np.pi / spells(3, 6, 600) * (1 + 0.1 * random.standard_normal(n)))
+    yield rr_s * np.exp(0.1 + spells(0.03, 0.18, 600) * spells(0.6, 1.2, 5) * np.sin(phase)), truth
 
 
-def examples(case: Case, seed: int) -> tuple[Array, Array]:
+def examples(case: Case, sinus: Case, seed: int) -> tuple[Array, Array]:
     """Rows of features and their truth, with most room for the rows that are hard to tell."""
     random, rows, truths = np.random.default_rng(seed), [], []
-    for times_s, rr_s in _variants(case, random):
-        intervals = np.column_stack([times_s, times_s, 1000 * rr_s, times_s, np.full(len(rr_s), np.nan)])
-        kept = (rr_s <= GAP_S) & (np.arange(len(rr_s)) % 3000 < 2900)  # the breaks teach it partly filled windows
-        x, about = Irregularity().feed(intervals[kept])
-        truth = annotated.inside(about[:, 0], case.afib)
+    for rr_s, afib_at in _variants(case, sinus, random):
+        times_s, beat = np.cumsum(rr_s), np.arange(len(rr_s))
+        intervals = np.column_stack([times_s, times_s, 1000 * rr_s, beat, np.full(len(rr_s), np.nan)])
+        # The breaks teach it partly filled windows.
+        x, about = Irregularity().feed(intervals[(rr_s <= GAP_S) & (beat % 3000 < 2900)])
+        truth = afib_at[about[:, 2].astype(int)]
         weight = np.where(truth, 0.4, 0.1 + np.minimum(x[:, NAMES.index("step_28")] / 0.08, 1.0) ** 2)
-        chosen = random.random(len(x)) < weight * _ROWS_A_VARIANT / 10000
+        chosen = random.random(len(x)) < _SAMPLED * weight
         rows.append(x[chosen].astype(np.float32))
         truths.append(truth[chosen])
     return np.concatenate(rows), np.concatenate(truths)
@@ -194,7 +202,9 @@ def _held_out(data: Path, model: Model) -> dict[str, Any]:
 
 
 def rebuild(data: Path, out: Path) -> None:
-    rows, truths = zip(*(examples(case, seed) for seed, case in enumerate(training_cases(data))), strict=True)
+    training = training_cases(data)
+    sinus = [case for case in training if case.record.parent.name != "ltafdb"]
+    rows, truths = zip(*(examples(case, sinus[k % len(sinus)], k) for k, case in enumerate(training)), strict=True)
     model = fit(np.concatenate(rows), np.concatenate(truths))
     model.card.figures = _held_out(data, model)
     model.save(out / "afib.npz")
