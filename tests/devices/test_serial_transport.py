@@ -167,6 +167,7 @@ def test_a_wrong_source_is_refused_at_once(spec, message):
         open_device(spec, Options())
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:serial")
 @pytest.mark.parametrize("scheme", ["socket", "rfc2217"])
 def test_a_device_server_is_read_to_its_last_byte(scheme):
     frames, settings = frames_of("olimex-p2", noise_ecg(8), 8)
