@@ -20,7 +20,7 @@ _FHRM = np.dtype([("first", "<u2"), ("second", "<u2"), ("mother", "<u2"), ("toco
 
 def _plausible(rows: Array) -> bool:
     """The format has no signature, so it is known by its rates."""
-    rates = np.array([rows[name] for name in rows.dtype.names[:-2]])
+    rates = np.array([rows[name] for name in (rows.dtype.names or ())[:-2]])
     return bool(rows.size and (rates > 4 * _MOST_BPM).any(axis=0).mean() < 0.05)
 
 

@@ -121,7 +121,7 @@ class Reader:
     def short_term_variation_ms(self, decelerations: Sequence[Stretch]) -> float:
         """Over the last hour, without the minutes that a deceleration touches."""
         touched = covered(decelerations, self._trace.now_s, 3600).reshape(60, 60).any(axis=1)
-        return short_term_variation_ms(self.fetal_samples(3600), ~touched)
+        return short_term_variation_ms(self.fetal_samples(3600), np.asarray(~touched))
 
     def _flat_min(self, deceleration: Stretch) -> float:
         """The longest time within it that every minute, starting each 10 s, spans under 5 bpm."""

@@ -137,7 +137,7 @@ def spectral(x: Array) -> dict[str, float]:
         "total_bpm2": sum(power.values()),
         "lf_hf": _ratio(power["lf"], power["hf"]),
         "lf_mf_hf": _ratio(power["lf"], power["mf"] + power["hf"]),
-        "mean_frequency_hz": _ratio(frequencies_hz @ density, density.sum()),
+        "mean_frequency_hz": _ratio(float(frequencies_hz @ density), density.sum()),
     }
 
 
@@ -148,7 +148,7 @@ def wavelet(x: Array, family: str = "db5", depth: int = 5) -> dict[str, float]:
     approximation, details = x, {}
     for level in range(1, depth + 1):
         approximation, details[f"d{level}"] = pywt.dwt(approximation, family, "symmetric")
-    values = {}
+    values: dict[str, float] = {}
     for name, c in {f"a{depth}": approximation, **dict(reversed(details.items()))}.items():
         centred, size = c - c.mean(), np.abs(c)
         squares = centred * centred
@@ -170,7 +170,7 @@ def wavelet(x: Array, family: str = "db5", depth: int = 5) -> dict[str, float]:
 
 
 def texture(x: Array) -> dict[str, float]:
-    values = {}
+    values: dict[str, float] = {}
     for band, image in textures.band_images(x).items():
         for angle, offset in textures.ANGLES.items():
             measures = zip(textures.GLCM_MEASURES, textures.glcm(image, *offset), strict=True)

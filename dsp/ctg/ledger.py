@@ -43,7 +43,8 @@ class Ledger:
     def review(self, found: list[Stretch], now_s: float) -> list[Episode]:
         if not found and not self.current:
             return []
-        events, kept, horizon_s = [], [], now_s - self._settle_s
+        events, horizon_s = [], now_s - self._settle_s
+        kept: list[Stretch] = []
         for new in found:
             if kept and new.start_s < kept[-1].end_s:  # a piece of one that is too old to be split
                 new.start_s = kept[-1].end_s

@@ -79,7 +79,7 @@ def risk_features(history: History) -> dict[str, float]:
     samples = history.bpm.reshape(-1, RATE_HZ)
     with np.errstate(invalid="ignore"):
         level = np.nansum(samples, axis=1) / np.isfinite(samples).sum(axis=1)
-    features = {}
+    features: dict[str, float] = {}
     for minutes in WINDOWS_MIN:
         start_s, last = history.at - 60 * minutes, slice(-60 * minutes, None)
         inside = [_part_after(d, start_s) for d in history.decelerations if d.end_s > start_s]
