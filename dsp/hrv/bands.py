@@ -71,9 +71,9 @@ def periodogram(t: Array, y: Array, step_hz: float, count: int) -> Array:
     return power
 
 
-def lomb(times_s: Array, nn_ms: Array, top_hz: float) -> Spectrum:
+def lomb(times_s: Array, nn_ms: Array, top_hz: float, oversampling: int = 2) -> Spectrum:
     """It ends at half the heart rate at the latest: above that it would count the same power again."""
-    mean_ms, step_hz = float(nn_ms.sum()) / len(nn_ms), 0.5 / float(times_s[-1] - times_s[0])
+    mean_ms, step_hz = float(nn_ms.sum()) / len(nn_ms), 1 / oversampling / float(times_s[-1] - times_s[0])
     count = min(int(top_hz / step_hz) + 2, int(500 / mean_ms / step_hz) + 1)
     return np.arange(count) * step_hz, periodogram(times_s, nn_ms - mean_ms, step_hz, count) * (mean_ms / 500)
 

@@ -109,14 +109,21 @@ def _judge_timing(rr: Array, kinds: Array) -> None:
             continue
         limit = min(_STEPS * typical + _LEAST * level, _MOST * level)
         before = rr[k - 1] if k and kinds[k - 1] == NORMAL else level
-        after = rr[k + 1] if k + 1 < n else np.nan
+        after, later = rr[k + 1] if k + 1 < n else np.nan, rr[k + 2] if k + 2 < n else np.nan
         removed = k > 0 and ECTOPIC <= kinds[k - 1] <= NOISY
-        sudden = rr[k] < before - limit and rr[k] < level - limit / 2 and not after < rr[k] + limit / 2
-        if sudden or rr[k] < level - max(1.5 * limit, 0.15 * level):
-            if k and abs(rr[k - 1] + rr[k] - level) < 0.15 * level and kinds[k - 1] <= EXTRA:
-                kinds[k - 1] = EXTRA if kinds[k - 1] == NORMAL else kinds[k - 1]
+        # Comparisons are negated where the end of the series, or a gap, should count as agreement.
+        rebounds = not after < rr[k] + limit / 2 or later > max(before, level) + limit / 2
+        sudden = rr[k] < before - limit and rr[k] < level - limit / 2 and rebounds
+        swings = rr[k] < min(before, level) - limit / 2 and after > max(before, later, rr[k] + limit) + limit / 2
+        if sudden or swings or rr[k] < level - max(1.5 * limit, 0.15 * level):
+            # An extra beat splits one interval in two. A pair of ectopic ones may too, but a pause follows them.
+            if k and kinds[k - 1] == EXTRA:
+                kinds[k] = FOLLOWING
+            elif k and kinds[k - 1] == NORMAL and rr[k] < 0.3 * level and abs(before + rr[k] - level) < 0.15 * level:
+                kinds[k - 1] = EXTRA
             else:
-                kinds[k] = EXTRA if abs(rr[k] + after - level) < 0.15 * level else ECTOPIC
+                splits = abs(rr[k] + after - level) < 0.15 * level and not later > level + limit
+                kinds[k] = EXTRA if splits else ECTOPIC
         elif not removed:
             alone = rr[k] > level + 2 * limit and before < level + limit / 2 and not after > level + limit
             if alone or rr[k] > 1.6 * max(before, level):

@@ -66,7 +66,11 @@ def long_indices(series: Tachogram, settings: Settings) -> dict[str, float]:
     times_s, nn_ms = flat.normal()
     factor, edges_hz = NORMAL_MS / float(nn_ms.mean()), (0.0, *settings.band_edges_hz)
     grid = resample(times_s, nn_ms)
-    spectra = averaged(*grid, 1), averaged(*grid, _WELCH_SEGMENTS), lomb(times_s, nn_ms, edges_hz[-1] * max(factor, 1))
+    spectra = (
+        averaged(*grid, 1),
+        averaged(*grid, _WELCH_SEGMENTS),
+        lomb(times_s, nn_ms, edges_hz[-1] * max(factor, 1), oversampling=1),
+    )
     values: list[float] = []
     for scale in (1.0, factor):
         timed = list(time_domain(scale * flat.nn_ms, scale * series.nn_ms).values())

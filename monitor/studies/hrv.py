@@ -10,7 +10,15 @@ from dsp.hrv import long_term, patterns, tachogram, wavelets
 from dsp.hrv.settings import DEFAULTS, Rule
 from dsp.hrv.standard import time_domain
 from dsp.models import Card, Model
-from monitor.studies.hrv_data import Cohort, last_values, paf_cohorts, read_beats, records, vtvf_cohort
+from monitor.studies.hrv_data import (
+    Cohort,
+    last_values,
+    paf_cohorts,
+    read_beats,
+    records,
+    vtvf_cohort,
+    windows_outside_af,
+)
 from monitor.studies.hrv_models import INNER_FOLDS, OUTER_FOLDS, REPEATS, Study, figures
 
 _TIMING = {
@@ -26,8 +34,6 @@ _PAF = _TIMING | {
 _AFPDB = "PAF Prediction Challenge Database (Moody, Goldberger, McClennen and Swiryn, 2001), PhysioNet"
 _MVTDB = "Spontaneous Ventricular Tachyarrhythmia Database 1.0 (Medtronic, Inc.), PhysioNet"
 _SPLIT = f"by subject: {REPEATS} times {OUTER_FOLDS} folds, with all choices made in {INNER_FOLDS} inner folds"
-# Paced, or with AF or flutter: such records have no sinus rhythm to measure.
-_NOT_SINUS = {"102", "104", "107", "217", "201", "202", "203", "210", "219", "221", "222"}
 
 
 class Task(Struct):
@@ -91,21 +97,16 @@ def _healthy_rows(data: Path) -> list[dict[str, Any]]:
 
 
 def cleaning_figures(data: Path) -> dict[str, Any]:
-    """RMSSD without labels over RMSSD with the cardiologists' labels, in 5-minute windows of MIT-BIH.
-
-    The limits of `auto` were set on every other record, from the first; these are the rest.
-    """
+    """RMSSD without labels over RMSSD with the reviewed labels. The rule `auto` was made on other databases."""
     rules = [rule for rule in get_args(Rule) if rule != "labels"]
     ratios, valid = [], []
-    for path in records(data, "mitdb", "*.atr")[1::2]:
-        times_s, labels = read_beats(path)
-        for start_s in () if path.stem in _NOT_SINUS else range(0, 1800, 300):
-            inside = (times_s >= start_s) & (times_s < start_s + 300)
-            reviewed = tachogram(times_s[inside], labels[inside].tolist(), cleaning="labels")
-            if reviewed.corrected_pct < 30 and len(reviewed.nn_ms) >= 150:
-                found = [time_domain(tachogram(times_s[inside], cleaning=rule).nn_ms)["rmssd_ms"] for rule in rules]
-                ratios.append(np.array(found) / time_domain(reviewed.nn_ms)["rmssd_ms"])
-                valid.append(tachogram(times_s[inside]).corrected_pct <= DEFAULTS.max_corrected_pct)
+    for times_s, labels in windows_outside_af(data):
+        reviewed = tachogram(times_s, labels.tolist(), cleaning="labels")
+        if reviewed.corrected_pct < 50:
+            found = {rule: tachogram(times_s, cleaning=rule) for rule in rules}
+            rmssd_ms = np.array([time_domain(series.nn_ms)["rmssd_ms"] for series in found.values()])
+            ratios.append(rmssd_ms / time_domain(reviewed.nn_ms)["rmssd_ms"])
+            valid.append(found["auto"].corrected_pct <= DEFAULTS.max_corrected_pct)
     columns = dict(zip(rules, np.array(ratios).T, strict=True))
     columns["auto_where_valid"] = columns["auto"][valid]
     return {
@@ -114,7 +115,7 @@ def cleaning_figures(data: Path) -> dict[str, Any]:
             "within_5_pct": round(100 * float(np.mean(np.abs(column - 1) <= 0.05)), 1),
             "over_10_pct_high": round(100 * float(np.mean(column > 1.1)), 1),
             "over_10_pct_low": round(100 * float(np.mean(column < 0.9)), 1),
-            "highest_ratio": round(float(column.max()), 2),
+            "ratio_95th_percentile": round(float(np.percentile(column, 95)), 2),
         }
         for rule, column in columns.items()
     }

@@ -1,6 +1,6 @@
 """The databases of the HRV study, as rows of the values that the live stage gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +39,35 @@ def records(data: Path, name: str, pattern: str) -> list[Path]:
     return found
 
 
-def read_beats(path: Path) -> tuple[Array, Array]:
-    """The times and AAMI labels of the beats in a WFDB annotation file."""
+def _marks(path: Path) -> Any:
     import wfdb
 
-    marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
+    return wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
+
+
+def _beats(marks: Any) -> tuple[Array, Array]:
     labels = np.array([_LABELS.get(symbol, "") for symbol in marks.symbol])
     times_s, first = np.unique(marks.sample[labels != ""] / marks.fs, return_index=True)
     return times_s, labels[labels != ""][first]
+
+
+def read_beats(path: Path) -> tuple[Array, Array]:
+    """The times and AAMI labels of the beats in a WFDB annotation file."""
+    return _beats(_marks(path))
+
+
+def windows_outside_af(data: Path) -> Iterator[tuple[Array, Array]]:
+    """The first five minutes of each hour of the Long-Term AF Database, where they hold beats and no AF."""
+    for path in records(data, "ltafdb", "*.atr"):
+        marks = _marks(path)
+        times_s, labels = _beats(marks)
+        changes = [k for k, note in enumerate(marks.aux_note) if note.startswith("(")]
+        in_af = np.array([True, *(marks.aux_note[k].startswith("(AF") for k in changes)])  # unknown before the first
+        in_af = in_af[np.searchsorted(marks.sample[changes] / marks.fs, times_s, "right")]
+        for start_s in np.arange(times_s[0], times_s[-1] - 300, 3600):
+            inside = slice(*np.searchsorted(times_s, (start_s, start_s + 300)))
+            if len(times_s[inside]) >= 150 and not in_af[inside].any():
+                yield times_s[inside], labels[inside]
 
 
 def last_values(times_s: Array, indices: tuple[IndexName, ...]) -> dict[str, Any]:

@@ -25,6 +25,8 @@ def breathing(depth_s, period_s, seconds=300, level_s=0.8):
         ((560, 820), "ECTOPIC FOLLOWING"),
         ((700, 900), "ECTOPIC FOLLOWING"),
         ((500, 480, 1100), "ECTOPIC ECTOPIC FOLLOWING"),
+        ((420, 390, 1100), "ECTOPIC ECTOPIC FOLLOWING"),
+        ((755, 860), "ECTOPIC FOLLOWING"),
         ((1600,), "MISSED"),
         ((1600, 2400), "MISSED MISSED"),
         ((300, 500), "EXTRA FOLLOWING"),
