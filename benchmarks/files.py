@@ -94,7 +94,7 @@ def read_once(path: str, who: str) -> None:
         for name in ("wfdb", "edf", "table", "bedside", "opensignals", "polar", "apple"):
             importlib.import_module(FORMATS[name][0])
     times_s = []
-    while len(times_s) < 5 and sum(times_s) < 1:
+    while len(times_s) < 5 and sum(times_s) < 5:
         began = time.process_time()
         if who == "peer":
             read(library, path)

@@ -1,16 +1,23 @@
 """Tables of beat times or RR intervals."""
 
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+
 import numpy as np
 
-from devices.arrays import Beats
-from devices.files import cells, text
-from devices.files.grid import TO_S, Grid
+from devices.files.grid import TO_S, Column, Grid, Rows
+from devices.files.limits import MAX_DURATION_S
 from devices.files.signal_table import TimeColumn
 from devices.source import Options, Recording
-from dsp.blocks import Array
+from dsp.blocks import BEATS, INSTANT_S, Array, Batch, BeatTimes
 from dsp.errors import InputError
 
-MAX_BEATS = 10_000_000
+Found = tuple[Array, list[str] | None]  # rising beat times in seconds, and their labels
+
+_LABELS = ("N", "S", "V", "F", "Q")
+_KEPT_BEATS = 2**17
+_PIECE_S = 600.0
 _RR_S = (0.2, 3.0)
 _MEDIAN_RR_S = (0.1, 10.0)  # beyond this, the unit is wrong
 _SHORTEST_S = 0.01
@@ -44,72 +51,115 @@ def _check_unit(name: str, intervals: Array, unit: str) -> None:
         )
 
 
-def from_intervals(
-    name: str, column: str, values: Array, lines: Array, unit: str, stamps_s: Array | None = None
-) -> Beats:
-    _check_unit(column, values, unit)
-    if len(bad := np.flatnonzero(values * TO_S[unit] < _SHORTEST_S)):
-        raise InputError(f"line {lines[bad[0]]} has an interval of {values[bad[0]]:g} {unit}, which no heart has")
-    # Sums of whole nanoseconds are exact, so the times are the same in either unit.
-    intervals_ns = np.rint(values.clip(max=1e12) * (TO_S[unit] * 1e9))
-    times_s = np.r_[0.0, np.cumsum(intervals_ns)] / 1e9
-    if stamps_s is None:
-        return Beats(times_s, name=name)
-    lost_s = np.nan_to_num(np.diff(stamps_s) - intervals_ns[1:] / 1e9)
-    lost_s[lost_s < _DROPOUT_S] = 0
-    times_s[2:] += np.cumsum(lost_s)
-    beats = Beats(times_s, name=name)
-    beats.notes += [f"gaps in time, kept as missing signal: {np.count_nonzero(lost_s)}"] * bool(lost_s.any())
-    return beats
+def _summed(blocks: Iterable[Rows], unit: str, stamp_s: float | None, counts: Counter[str]) -> Iterator[Found]:
+    """Beat times from intervals. With `stamp_s`, the first column has time stamps in that unit."""
+    total_ns, lost_s, last_stamp = 0.0, 0.0, math.nan
+    yield np.zeros(1), None
+    for block in blocks:
+        values = block.values[:, -1]
+        if len(bad := np.flatnonzero(values * TO_S[unit] < _SHORTEST_S)):
+            raise InputError(
+                f"line {block.lines[bad[0]]} has an interval of {values[bad[0]]:g} {unit}, which no heart has"
+            )
+        # Sums of whole nanoseconds are exact, so the times are the same in either unit.
+        intervals_ns = np.rint(values.clip(max=1e12) * (TO_S[unit] * 1e9))
+        sums_ns, gaps_s = total_ns + np.cumsum(intervals_ns), np.zeros(len(values))
+        if stamp_s:
+            stamps = block.values[:, 0].clip(-1e30, 1e30)
+            late_s = np.diff(stamps, prepend=last_stamp) * stamp_s - intervals_ns / 1e9
+            gaps_s, last_stamp = np.where(late_s >= _DROPOUT_S, late_s, 0), stamps[-1]
+            counts["gaps in time, kept as missing signal"] += int(np.count_nonzero(gaps_s))
+        yield sums_ns / 1e9 + lost_s + np.cumsum(gaps_s), None
+        total_ns, lost_s = sums_ns[-1], lost_s + gaps_s.sum()
 
 
-def _labels(grid: Grid, lines: Array) -> list[str] | None:
-    k = next((k for k, column in enumerate(grid.columns) if column.name.lower() == "label"), None)
-    if k is None:
-        return None
-    found = []
-    for first, block in text.blocks(grid.path):
-        a, b = np.searchsorted(lines, (first, first + len(block)))
-        found += ["".join(cells.split(block[line - first], grid.separator)[k : k + 1]) for line in lines[a:b].tolist()]
-    return found if set(found) <= set("NSVFQ") else None
+def _listed(blocks: Iterable[Rows], unit: str) -> Iterator[Found]:
+    """Beat times as they stand. A second column holds places in `_LABELS`."""
+    last = -math.inf
+    for block in blocks:
+        values = block.values[:, -1]
+        if len(back := np.flatnonzero(values <= np.r_[last, values[:-1]])):
+            j, before = back[0], np.r_[last, values][back[0]]
+            raise InputError(f"beat times must rise, but line {block.lines[j]} has {values[j]:g} after {before:g}")
+        last, places = values[-1], np.nan_to_num(block.values[:, 0]) if block.values.shape[1] > 1 else None
+        yield values / (1 / TO_S[unit]), None if places is None else [_LABELS[int(k)] for k in places]
 
 
-def open_beats(grid: Grid, k: int, options: Options) -> Recording:
-    column, notes = grid.columns[k], []
-    time = TimeColumn.find(grid) if column.role != "beat" else None
-    time = time if time and (time.is_clock or time.unit in TO_S) else None
-    blocks, count = [], 0
-    for block in time.rows([k]) if time else grid.rows([k]):
-        blocks.append(block)
-        if (count := count + len(block.lines)) > MAX_BEATS:
-            raise InputError(f"it has more than the limit of {MAX_BEATS:,} beats")
-    table = np.concatenate([block.values for block in blocks] or [np.empty((0, 1))])
-    known = ~np.isnan(table[:, -1])
-    if not known.any():
-        raise InputError(f"its column {column.name!r} holds no numbers")
-    values, lines = table[known, -1], np.concatenate([block.lines for block in blocks])[known]
-    if not known.all():
-        notes.append(f"rows without a value in {column.name!r}, passed over: {np.count_nonzero(~known)}")
+class BeatTable(Recording):
+    """A first pass checks all beats. A short table is kept from it, and a long one is read again."""
+
+    duration_s: float
+
+    def __init__(self, name: str, found: Callable[[], Iterable[Found]]) -> None:
+        super().__init__(name, (BEATS,))
+        kept: list[Found] = []
+        count = 0
+        for times_s, labels in found():
+            if times_s[0] < 0 or times_s[-1] > MAX_DURATION_S:
+                raise InputError("beat times must count from the start of the recording, and stay within 366 days")
+            count, self.duration_s = count + len(times_s), float(times_s[-1]) + 1e-3
+            kept = [*kept, (times_s, labels)] if count <= _KEPT_BEATS else []
+        self._found = found if not kept else lambda: kept
+
+    def read(self) -> Iterator[Batch]:
+        edge_s = _PIECE_S
+        for times_s, labels in self._found():
+            rest = BeatTimes(times_s, min(float(times_s[-1]) + 1e-3, self.duration_s), labels)
+            while edge_s < times_s[-1]:
+                first, rest = rest.split(edge_s)
+                edge_s += _PIECE_S
+                yield Batch.of(first)
+            # The next block may begin within the millisecond that closes the last one.
+            rest.end_s = rest.end_s if rest.end_s == self.duration_s else float(times_s[-1]) + 2 * INSTANT_S
+            edge_s += _PIECE_S * (edge_s <= rest.end_s)
+            yield Batch.of(rest)
+
+
+def from_intervals(name: str, column: str, rows: Rows, unit: str) -> Recording:
+    _check_unit(column, rows.values[:, 0], unit)
+    return BeatTable(name, lambda: _summed([rows], unit, None, Counter()))
+
+
+def _unit(column: Column, values: Array, given: str | None, notes: list[str]) -> str:
     unit = column.unit if column.unit in TO_S else None
-    if options.unit in ("s", "ms"):
-        notes += [f"it is read in {options.unit}, as --unit says, not in {unit}"] * (unit not in (None, options.unit))
-        unit = options.unit
-    elif unit is None and (options.unit or column.role == "beat"):
+    if given in ("s", "ms"):
+        notes += [f"it is read in {given}, as --unit says, not in {unit}"] * (unit not in (None, given))
+        unit = given
+    elif unit is None and (given or column.role == "beat"):
         raise InputError(f"it gives no unit for {column.name!r}; give --unit s or ms")
     elif unit is None:
         unit = _only_reading(values)
         notes.append(f"it gives no unit; its numbers are read as RR intervals in {unit}, the only reading that fits")
+    _check_unit(column.name, np.diff(values) if column.role == "beat" else values, unit)
+    return unit
+
+
+def open_beats(grid: Grid, k: int, options: Options) -> Recording:
+    column, counts, notes = grid.columns[k], Counter[str](), list[str]()
+    time = TimeColumn.find(grid) if column.role != "beat" else None
+    time = time if time and (time.is_clock or time.unit in TO_S) else None
+    named = (j for j, other in enumerate(grid.columns) if other.name.lower() == "label" and column.role == "beat")
+    labels = [j for j in named if grid.texts(j) and set(grid.texts(j)) <= set(_LABELS)][:1]
+    for j in labels:
+        grid.columns[j].words = _LABELS
+
+    def rows() -> Iterator[Rows]:
+        counts.clear()
+        for block in time.rows([k]) if time else grid.rows([*labels, k]):
+            known = ~np.isnan(block.values[:, -1])
+            counts[f"rows without a value in {column.name!r}, passed over"] += int((~known).sum())
+            if known.any():
+                yield Rows(block.values[known].clip(-1e30, 1e30), block.lines[known])
+
+    if (first := next(rows(), None)) is None:
+        raise InputError(f"its column {column.name!r} holds no numbers")
+    unit = _unit(column, first.values[:, -1], options.unit, notes)
+    stamp_s = None if time is None else 1.0 if time.is_clock else TO_S[time.unit or "s"]
     if column.role == "beat":
-        if len(back := np.flatnonzero(np.diff(values) <= 0)):
-            j = back[0] + 1
-            raise InputError(f"beat times must rise, but line {lines[j]} has {values[j]:g} after {values[j - 1]:g}")
-        _check_unit(column.name, np.diff(values), unit)
-        beats = Beats(values / (1 / TO_S[unit]), labels=_labels(grid, lines), name=grid.path.stem)
-    elif time:
-        stamps_s = table[known, 0] * TO_S.get(time.unit or "", 1.0) if not time.is_clock else table[known, 0]
-        beats = from_intervals(grid.path.stem, column.name, values, lines, unit, stamps_s)
-        beats.start = time.start(float(stamps_s[0] - values[0] * TO_S[unit]), notes)
+        beats = BeatTable(grid.path.stem, lambda: _listed(rows(), unit))
     else:
-        beats = from_intervals(grid.path.stem, column.name, values, lines, unit)
-    beats.notes += notes
+        beats = BeatTable(grid.path.stem, lambda: _summed(rows(), unit, stamp_s, counts))
+    if time and stamp_s:
+        beats.start = time.start(float(first.values[0, 0] * stamp_s - first.values[0, -1] * TO_S[unit]), notes)
+    beats.notes = notes + [f"{what}: {count}" for what, count in counts.items() if count]
     return beats

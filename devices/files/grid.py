@@ -50,6 +50,7 @@ class Column(Struct):
     name: str
     unit: str | None
     role: Role
+    words: tuple[str, ...] = ()  # if given, a cell is one of these, and its value is its place among them
 
 
 def _unit(word: str) -> str | None:
@@ -150,10 +151,11 @@ class Grid(Struct):
         joined, gaps = "\n".join(lines), len(self.columns) - 1
         if not joined.strip() or '"' in joined or "#" in joined or self.separator == " ":
             return None
-        if (mark := self.separator) and any(
-            (n := line.count(mark)) != gaps and not (n == gaps + 1 and line[-1] == mark) for line in lines
-        ):
-            return None
+        if mark := self.separator:
+            # NumPy refuses a row without the last wanted column, so then the right total leaves no row too long.
+            full = gaps in wanted and joined.count(mark) == gaps * len(lines)
+            if not full and any(line.count(mark) not in (gaps, gaps + line.endswith(mark)) for line in lines):
+                return None
         try:
             x: Array = np.loadtxt(lines, delimiter=self.separator or "\x1f", usecols=wanted, comments=None, ndmin=2)
         except ValueError:
@@ -191,10 +193,13 @@ class Grid(Struct):
                 if timed:
                     dated = date_column is not None and row[k]
                     values.append(timed.seconds(f"{row[date_column or 0]} {row[k]}" if dated else row[k]))
+                elif words := self.columns[k].words:
+                    values.append(words.index(row[k]) if row[k] else math.nan)
                 else:
                     values.append(float(row[k]) if row[k].isdecimal() else cells.number(row[k], mark or ""))
             except ValueError:
-                raise cells.bad_cell(line, self.columns[k].name, row[k], "time" if timed else "number") from None
+                what = "time" if timed else " or ".join(self.columns[k].words) or "number"
+                raise cells.bad_cell(line, self.columns[k].name, row[k], what) from None
         return values
 
 
@@ -300,9 +305,9 @@ def find_grid(path: Path) -> Grid:
             if grid.has_signal or any(c.role in ("beat", "rr") for c in grid.columns):
                 return _sampled(grid, lines)
             other = other or (grid if strict and not _is_comment(lines[k]) else None)
-    bare = next((grid for k in filled if not _is_comment(lines[k]) and (grid := _headless(path, lines, k))), None)
-    if found_grid := other or bare:
-        return _sampled(found_grid, lines)
+    bare = (_headless(path, lines, k) for k in filled if not _is_comment(lines[k]))
+    if other := other or next(filter(None, bare), None):
+        return _sampled(other, lines)
     if len(filled) <= 2 and any(column(c).role != "other" for c in re.split(r"[,;\t|]", lines[filled[0]])):
         raise InputError("it has a header, but no rows of numbers")
     raise InputError(

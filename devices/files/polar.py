@@ -6,6 +6,7 @@ import numpy as np
 
 from devices.files import cells, text
 from devices.files.beat_table import from_intervals
+from devices.files.grid import Rows
 from devices.files.limits import check_whole
 from devices.source import Options, Recording
 from dsp.errors import InputError
@@ -40,7 +41,7 @@ def open_recording(path: Path, options: Options) -> Recording:
         )
     if not values:
         raise InputError("it is cut short: it has no intervals under [HRData]")
-    beats = from_intervals(path.stem, "HRData", np.array(values, float), np.array(numbers), "ms")
+    beats = from_intervals(path.stem, "HRData", Rows(np.array(values, float)[:, None], np.array(numbers)), "ms")
     day = params.get("date", "")
     beats.start = cells.moment(f"{day[:4]}-{day[4:6]}-{day[6:]} {params.get('starttime', '')}")
     return beats

@@ -45,7 +45,7 @@ def decode_24(data: bytes) -> Array:
 
 class _Packing(NamedTuple):
     samples: int  # in a group...
-    bytes: int  # ...of this size
+    size: int  # ...of so many bytes
     bits: int
     decode: Callable[[bytes], Array]
 
@@ -86,7 +86,7 @@ class SignalFile:
             bits, self.frames = _FLAC_BITS[self._format], self._flac_frames()
         else:
             packing = _PACKINGS[self._format]
-            bits, (groups, rest) = packing.bits, divmod(size - self._offset, packing.bytes)
+            bits, (groups, rest) = packing.bits, divmod(size - self._offset, packing.size)
             partial = {212: rest // 2, 310: rest // 2, 311: max(rest - 1, 0)}.get(self._format, 0)
             self.frames = (groups * packing.samples + partial) // self._width
         self.invalid = -(2 ** (bits - 1))  # the value that marks a missing sample
@@ -131,9 +131,9 @@ class SignalFile:
             file.seek(self._offset)
             for start in range(0, frames, step):
                 n = min(step, frames - start) * self._width
-                size = -(-n // packing.samples) * packing.bytes
+                size = -(-n // packing.samples) * packing.size
                 data = file.read(size)
-                if len(data) < n * packing.bytes / packing.samples:
+                if len(data) < n * packing.size / packing.samples:
                     raise InputError(f"its signal file {self._path.name} was cut short while it was read")
                 x = packing.decode(data.ljust(size, b"\0"))[:n].reshape(-1, self._width)
                 columns = [x[:, a:b].reshape(-1) for a, b in itertools.pairwise(edges)]

@@ -61,8 +61,8 @@ def _signals(review: Review, channels: list[Channel], stem: Path) -> tuple[float
         unit = "NU" if channel.unit == UNCALIBRATED else re.sub(r"[^\w%/^-]", "_", _ascii(channel.unit))
         storage = f"{bits}x{count}" if count > 1 else bits
         checksum = (total + 2**15) % 2**16 - 2**15
-        scale = f"{gain:.12g}({baseline})/{unit}"
-        lines.append(f"{stem.name}.dat {storage} {scale} {bits} 0 {first} {checksum} 0 {_ascii(channel.name)}")
+        scaling = f"{gain:.12g}({baseline})/{unit}"
+        lines.append(f"{stem.name}.dat {storage} {scaling} {bits} 0 {first} {checksum} 0 {_ascii(channel.name)}")
     return frame_hz, frames, lines
 
 

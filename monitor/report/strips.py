@@ -166,7 +166,7 @@ def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float], toco_m
             parts.append(text(x(minute * 60), low - 1.1, clock(minute * 60)))
     for _, series in digest.of("fhr", "baseline_bpm"):
         times_s, bpm, _ = series.columns
-        near = slice(*np.searchsorted(times_s, (begin_s, window.end_s)), 5)
+        near = np.flatnonzero((times_s >= begin_s) & (times_s < window.end_s))[::5]
         parts.append(line(x(times_s[near]), _fhr_y(bpm[near]), "baseline"))
     styles = fetal_styles(window.samples)
     for channel in window.samples:

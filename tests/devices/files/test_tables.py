@@ -6,6 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from devices import Beats
 from dsp import InputError
 from files_support import assert_same, damaged, damages, opened, read, reads_or_refuses, signals
 from monitor import analyze
@@ -183,6 +184,17 @@ def test_thousands_are_not_taken_for_decimals():
     for mark in ",.' ":
         found = read(plain(f'rr_ms;note\n987;a\n"1{mark}012";b\n990;c\n'))["beats"]
         assert found.tolist() == [0, 0.987, 1.999, 2.989]
+
+
+@given(st.sampled_from([60, 500, 2**19]), st.sampled_from([0, 2**17]), st.sampled_from([0.0005, 0.8, 600.0]))
+def test_a_table_of_beats_is_the_same_in_any_pieces(monkeypatch, block, kept, step_s):
+    monkeypatch.setattr("devices.files.text._BLOCK", block)
+    monkeypatch.setattr("devices.files.beat_table._KEPT_BEATS", kept)
+    times_s, labels = np.cumsum([1.0, 1.0, step_s] * 30).round(4), "NNV" * 30
+    path = plain("beat_s,label\n" + "".join(f"{t},{label}\n" for t, label in zip(times_s, labels, strict=True)))
+    assert_same(read(path), {"beats": times_s}, 0)
+    reference = analyze(Beats(times_s, labels=labels, name="table"), only="beats", strict=True)
+    assert analyze(path, only="beats", strict=True) == reference
 
 
 def test_a_dropout_between_stamped_intervals_is_a_gap():
