@@ -1,0 +1,1 @@
+"""Sleep apnea and breathing, from an ECG or from beat times."""
