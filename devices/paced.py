@@ -11,6 +11,7 @@ from dsp.blocks import Batch
 from dsp.errors import InputError
 
 _PIECE_S = 10.0
+_GRID_S = 0.01  # beds that are due at the same instant share one wake-up, and a warm cache
 _SLACK_S = 1e-6
 
 
@@ -54,9 +55,10 @@ class Paced(Feed):
                 await self._sleep(0)
                 continue
             if began_s is None:
-                began_s = self._clock()
-                if head_s and not dated:  # the history took a while
-                    self.start = datetime.now(UTC) - timedelta(seconds=head_s)
+                early_s = (now_s := self._clock()) % _GRID_S
+                began_s = now_s - early_s
+                if not dated:  # any history took a while
+                    self.start = datetime.now(UTC) - timedelta(seconds=head_s + early_s)
             while True:
                 k = math.floor((given_s - head_s + _SLACK_S) / block_s) + 1
                 due_s = began_s + min(k * block_s, piece.end_s - head_s) / speed

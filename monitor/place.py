@@ -6,8 +6,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
 from devices.paced import Paced
 from devices.source import Feed
 from dsp.blocks import Batch, Block
@@ -125,7 +123,7 @@ def waves(bed: str, batch: Batch) -> list[Event]:
         if isinstance(block, Block) and len(block.samples):
             rate_hz = block.rate_hz
             t, at = block.start / rate_hz, (block.start + len(block.samples) - 1) / rate_hz
-            for channel, samples in zip(block.channels, (np.rint(block.samples.T * 1e4) / 1e4).tolist(), strict=True):
+            for channel, samples in zip(block.channels, block.samples.T.round(4).tolist(), strict=True):
                 if (total := sum(samples)) != total:
                     samples = [x if x == x else None for x in samples]
                 name, kind, unit = channel.name, channel.kind, channel.unit

@@ -11,6 +11,7 @@ from dsp.stage import Finding, Job
 from monitor.bed import Bed
 
 MAX_WAIT_S = 20.0  # a sheddable job that has waited this long is dropped
+URGENT_WAIT_S = 1.0  # and any other job stops waiting for the loop after this long
 MAX_JOBS = 5000
 
 
@@ -23,13 +24,14 @@ class _Entry(NamedTuple):
 class Worker:
     """Runs each bed's jobs in order. `done` is called on the loop with a job's findings, or None if it was shed.
 
-    The loop hands over one sheddable job at a time, between its own work. So the beds always come first, and on a
-    loop with no time to spare these jobs wait until they are shed. Other jobs may raise alarms, and jump the queue.
+    The loop hands over one job at a time, between its own work, so that the beds never compete with more than one for
+    the interpreter. On a loop with no time to spare, sheddable jobs wait until they are shed. The others may raise
+    alarms, and jump the queue.
     """
 
     def __init__(self, done: Callable[[Bed, Sequence[Finding] | None], None], clock: Callable[[], float]) -> None:
         self._done, self._clock, self._loop = done, clock, asyncio.get_running_loop()
-        self._urgent: list[_Entry] = []
+        self._urgent: deque[_Entry] = deque()
         self._waiting: deque[_Entry] = deque()
         self._running = 0
         self._open: Counter[Bed] = Counter()
@@ -66,15 +68,17 @@ class Worker:
         self._handed.put(None)
 
     def _advance(self) -> None:
-        waiting = self._waiting
+        urgent, waiting = self._urgent, self._waiting
         while waiting and (len(waiting) > MAX_JOBS or self._clock() - waiting[0].since_s > MAX_WAIT_S):
             self._finish(waiting.popleft().bed, None)
-        if waiting and not self._running and not self._urgent:
-            self._urgent.append(waiting.popleft())
-        self._running += len(self._urgent)
-        for entry in self._urgent:
-            self._handed.put(entry)
-        self._urgent.clear()
+        while urgent and self._clock() - urgent[0].since_s > URGENT_WAIT_S:
+            self._hand_over(urgent.popleft())
+        if not self._running and (urgent or waiting):
+            self._hand_over((urgent or waiting).popleft())
+
+    def _hand_over(self, entry: _Entry) -> None:
+        self._running += 1
+        self._handed.put(entry)
 
     def _work(self) -> None:
         while entry := self._handed.get():

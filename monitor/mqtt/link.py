@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage, MQTTMessageInfo
+from paho.mqtt.client import PUBLISH, MQTTMessage, MQTTMessageInfo
 
 from devices.broker import Broker
 from dsp.errors import InputError
@@ -28,6 +28,16 @@ _QUIET = logging.Logger("paho", logging.CRITICAL)  # each failure is told once, 
 
 class LinkError(Exception):
     """The connection is of no more use."""
+
+
+def _packet(topic: str, payload: bytes, retain: bool) -> bytes:
+    """A PUBLISH at QoS 0 (MQTT 3.1.1, section 3.3)."""
+    name = topic.encode()
+    head, length = [PUBLISH | retain], 2 + len(name) + len(payload)
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    return bytes([*head, length, len(name) >> 8, len(name) & 255]) + name + payload
 
 
 class Link:
@@ -50,11 +60,18 @@ class Link:
         self.flush()
         return self._paho.want_write()
 
-    def publish(self, topic: str, payload: bytes, qos: int = 0, retain: bool = False) -> MQTTMessageInfo:
-        receipt = self._paho.publish(topic, payload, qos, retain)
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> MQTTMessageInfo:
+        """At QoS 1. The receipt tells when the broker has acknowledged it."""
+        receipt = self._paho.publish(topic, payload, 1, retain)
         if receipt.rc:
             raise LinkError("the connection was closed")
         return receipt
+
+    def publish_many(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
+        """Topics, payloads and retain flags at QoS 0, as one write. One by one they cost five times as much."""
+        if data := b"".join([_packet(*message) for message in messages]):
+            self._paho._packet_queue(PUBLISH, data, 0, 0, MQTTMessageInfo(0))
+            self.flush()
 
     def flush(self) -> None:
         """Write now, rather than after whatever else the event loop has to do."""

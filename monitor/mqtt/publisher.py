@@ -58,7 +58,9 @@ class Publisher:
 
     @property
     def undelivered(self) -> int:
-        return len(self._outbox.waiting) + sum(message is not None for _, message in self._sent)
+        return (
+            self._outbox.overflowed + len(self._outbox.waiting) + sum(message is not None for _, message in self._sent)
+        )
 
     async def connect(self) -> None:
         """Until `closing` is set and all has been delivered."""
@@ -81,9 +83,7 @@ class Publisher:
         while events := await subscription.drain():
             messages = [self._outbox.numbered(event) for event in events if event.at >= self._live_from_s(event.bed)]
             if self._link and not self._link.congested:
-                with contextlib.suppress(LinkError):
-                    for topic, payload, _ in messages:
-                        self._link.publish(topic, payload)
+                self._link.publish_many(messages)
             await asyncio.sleep(TICK_S)
 
     async def take_commands(self) -> None:
@@ -141,7 +141,7 @@ class Publisher:
         return len(self._sent) < before
 
     def _send(self, link: Link, message: Message, again: bool) -> None:
-        self._sent.append((link.publish(message.topic, message.payload, 1, message.retain), message if again else None))
+        self._sent.append((link.publish(*message), message if again else None))
 
     def _send_waiting(self, link: Link) -> None:
         waiting = self._outbox.waiting
@@ -151,17 +151,18 @@ class Publisher:
         link.flush()
 
     def _send_statuses(self, link: Link) -> None:
-        for bed in self._due:
+        due, self._due, messages = self._due, {}, []
+        for bed in due:
             if bed not in self._joined:
                 self._join(link, bed)
             if history := self._outbox.history(bed):
-                link.publish(history.topic, history.payload, retain=True)
-            link.publish(self._statuses[bed].topic, self._statuses[bed].payload, retain=True)
+                messages.append(history)
+            messages.append(self._statuses[bed])
             if bed in self._unechoed:
                 self._unechoed[bed] += 1
                 if self._unechoed[bed] == ECHO_BEATS:
                     self._bar(bed)
-        self._due.clear()
+        link.publish_many(messages)
 
     def _join(self, link: Link, bed: str) -> None:
         """Ask for what an earlier run left on the bed, and for proof that the broker passes our messages on."""

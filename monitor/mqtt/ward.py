@@ -97,7 +97,7 @@ class RemoteWard:
         answer: asyncio.Future[Note] = asyncio.get_running_loop().create_future()
         self._asked.append(asked := (bed, msgspec.to_builtins(command), answer))
         try:
-            self._link.publish(bed_topic(bed, "command"), msgspec.json.encode(command), qos=1)
+            self._link.publish(bed_topic(bed, "command"), msgspec.json.encode(command))
             note = await asyncio.wait_for(answer, TIMEOUT_S)
         except (LinkError, TimeoutError):
             raise InputError(f"the monitor of {bed} did not confirm the command") from None

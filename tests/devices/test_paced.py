@@ -32,7 +32,7 @@ def test_every_sample_comes_once_and_none_early(speed, block_s, head_start_s, se
     dice = random.Random(seed)
     played = play(lambda: dice.choice([0, 0, 0.003, 0.7]), speed=speed, block_s=block_s, head_start_s=head_start_s)
     np.testing.assert_array_equal(np.concatenate([batch.blocks[0].samples[:, 0] for _, batch in played]), SIGNAL)
-    assert all(now_s >= (batch.end_s - head_start_s) / speed - 1e-5 for now_s, batch in played)
+    assert all(now_s >= (batch.end_s - head_start_s) / speed - 0.01 for now_s, batch in played)
 
 
 def test_lateness_does_not_add_up():
