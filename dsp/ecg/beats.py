@@ -45,6 +45,15 @@ class Detector:
     def __init__(self, rate_hz: float, calibrated: list[bool], judge: Array, labeller: Array) -> None:
         self.front = FrontEnd(rate_hz, len(calibrated))
         self._state, self._judge, self._labeller = new_state(calibrated), judge, labeller
+        self._whole = [lead for lead, known in enumerate(calibrated) if not known]
+        self._state["whole_until"] = np.inf
+
+    def condition(self, start: int, samples: Array) -> tuple[int, Array]:
+        for lead in list(self._whole):
+            if len(fractions := np.flatnonzero(samples[:, lead] - np.floor(samples[:, lead]) > 0)):
+                self._state["whole_until"][0, lead] = (start + fractions[0]) * TICK_HZ / self.front.rate_hz
+                self._whole.remove(lead)
+        return self.front.push(start, samples)
 
     def run(
         self, first: int, ticks: Array, judged: Array = _NO_TRACE, labelled: Array = _NO_TRACE
@@ -80,7 +89,7 @@ class EcgBeats(Stage):
         start, samples = span.samples(self._leads)
         if not len(samples):
             return []
-        first, ticks = self._detector.front.push(start, samples)
+        first, ticks = self._detector.condition(start, samples)
         beats, statuses, _ = self._detector.run(first, ticks)
         return self._findings(start / self._leads[0].rate_hz, first, ticks, beats, statuses)
 

@@ -57,7 +57,7 @@ def _surroundings(s: State, lead: int, tick: int, look: int, own: float, f: Arra
 
 @vector_kernel
 def _matches(s: State, lead: int, tick: int, look: int, f: Array) -> tuple[int, float]:
-    """Similarity to the dominant beat around the candidate. Returns the best shift near it, and the correlation there."""
+    """Similarity to the dominant beat around the candidate. Returns the best shift and the correlation there."""
     template, power = s.template_slope[s.dominant, lead], s.template_power[s.dominant, lead]
     slope = since(s.slope[lead], tick - 27 - QRS)
     n = min(27 + look - QRS - 1, 128)

@@ -16,7 +16,7 @@ from dsp.jit import kernel, vector_kernel
 
 FIRST_LOOK, SECOND_LOOK = 34, 105
 STATUS_TICKS = 64
-LEAST_MV = 0.05  # a smaller deflection is never a beat
+LEAST_MV, LEAST_COUNTS = 0.05, 8.0  # a smaller deflection is never a beat
 
 # Columns of a beat's row. TICK is the last tick that it depends on; GAP says that its interval is not known.
 # SIMILARITY is to the dominant beat, ALIKE to the beat before.
@@ -55,7 +55,7 @@ def _worth_judging(s: State, tick: int) -> bool:
         own, beside = envelope[24], np.float32(0)
         for i in range(0, 50, 2):
             beside = max(beside, envelope[i])
-        small = own < (0.2 if waited < 0.55 * s.usual else 0.08) * s.level[lead] and waited < 1.3 * s.usual
+        small = own < (0.14 if waited < 0.55 * s.usual else 0.07) * s.level[lead] and waited < 1.3 * s.usual
         if own > 0.2 * beside and own > (0.01 if s.calibrated[lead] else 0.01 * s.level[lead]) and not small:
             return True
     return False
@@ -70,7 +70,7 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
         s.used[lead] = s.missing_at[lead] < tick - 4 or since(s.wave[lead], tick)[0] != 0
         if s.used[lead]:
             size = describe(s, lead, tick, look)
-            visible |= size > (LEAST_MV if s.calibrated[lead] else TINY)
+            visible |= size > (LEAST_MV if s.calibrated[lead] else LEAST_COUNTS if tick < s.whole_until[lead] else TINY)
     if visible:
         across_leads(net, s.candidate_features, s.used, s.work, s.logits)
     return visible
@@ -103,7 +103,7 @@ def _note_interval(s: State, interval: float) -> None:
 
 @vector_kernel
 def _measure(s: State, tick: int, noise: Array) -> None:
-    """Follow each lead's beat size, and give its noise: the calmer of the envelopes around the beat, over the beat's."""
+    """Follow each lead's beat size, and give its noise: the envelope around the beat over the beat's own."""
     for lead in range(s.leads):
         if s.used[lead]:
             envelope = since(s.envelope[lead], tick - 40)
@@ -217,9 +217,10 @@ def _status(s: State, now: int, row: Array) -> None:
 
 @kernel
 def detect(
-    state: Array, first: int, ticks: Array, judge: Array, labeller: Array, beats: Array, statuses: Array, judged: Array, labelled: Array
+    state: Array, first: int, ticks: Array, judge: Array, labeller: Array,
+    beats: Array, statuses: Array, judged: Array, labelled: Array,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Returns how many beats and statuses it wrote, and how many candidates it judged. The last two arrays are traces."""
+    """Returns the numbers of beats, statuses and judged candidates. The last two arrays are traces, for training."""
     s = state[0]
     if s.first_tick < 0:
         s.first_tick = first

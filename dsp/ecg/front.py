@@ -43,13 +43,15 @@ def _taps(rate_hz: float) -> Array:
 
 @vector_kernel
 def _condition(
-    samples: Array, start: int, tick: int, step: float, spike: int, bridged: int, taps: Array, past: Array, levels: Array, out: Array
+    samples: Array, start: int, tick: int, step: float, spike: int, bridged: int,
+    taps: Array, past: Array, levels: Array, out: Array,
 ) -> None:  # fmt: skip
     kept, n, width = past.shape[2], len(samples), taps.shape[1]
-    x, absent = np.empty(kept + n, np.float32), np.zeros(kept + n, np.float32)
+    x, absent = np.empty(kept + n, np.float32), np.empty(kept + n, np.float32)
     for lead in range(samples.shape[1]):
         for i in range(kept):
             x[i], absent[i] = past[lead, 0, i], past[lead, 1, i]
+        absent[kept:] = 0
         held, offset, missing = levels[lead, _HELD], levels[lead, _OFFSET], levels[lead, _MISSING]
         fresh = x[kept:]
         for i in range(n):

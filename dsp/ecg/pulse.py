@@ -101,6 +101,12 @@ class Witness:
         times_s = [start_s, *(p.t - TRANSIT_S for p in self.between(start_s, end_s) or ()), end_s - TRANSIT_S]
         return len(times_s) > 3 and float(np.diff(times_s).max()) < longest_s
 
+    def stopped(self, start_s: float, end_s: float) -> bool:
+        """Whether a wave that was steady before one moment has shown no pulse from then to another."""
+        if self.between(start_s, end_s) is None:
+            return False
+        return not any(start_s < p.t - TRANSIT_S <= end_s for p in self._pulses)
+
     def unmoved(self, start_s: float, end_s: float, rr_s: float) -> float | None:
         """1 if the pulse kept its size and a steady pace well slower than `rr_s`, down to 0 if it did not."""
         pulses = self.between(start_s - 2.0, end_s)

@@ -18,7 +18,7 @@ BRADY_BEATS, TACHY_BEATS = 5, 17
 _AVERAGED, _AVERAGED_SLOW, _SLOW_S = 12, 4, 1.2
 _VERDICT_S = 0.36  # by then the detector has judged a plain beat
 _LOST_S = 2.0
-_UNREST = 0.3  # a beat could hide in more activity than this
+_UNREST = 0.35  # a beat could hide in more activity than this
 _HYSTERESIS_BPM = 2.0
 
 
@@ -91,7 +91,8 @@ class Rate(Stage):
         limit_s = self._limits["asystole"]["seconds"]
         if self._asystole.present or self._fibrillating:
             return
-        if self._calm_s >= 0.6 * limit_s and not self._witness.beating(max(self._silent_s, at - 6), at, 2.5):
+        calm = self._calm_s >= 0.6 * limit_s and not self._witness.beating(max(self._silent_s, at - 6), at, 2.5)
+        if calm or (self._silent_s == self._beat_s and self._witness.stopped(self._beat_s + 0.4, at)):
             seconds = round(judged_s - self._silent_s, 2)
             found += self._asystole.set(True, at, self._silent_s, seconds=seconds, limit_s=limit_s)
             found += self._noise.set(False, at)
@@ -165,14 +166,19 @@ class Rate(Stage):
         self._due_s = max(self._due_s, at)
         if beat.rr_ms is None or rr_s > 6 or self._fibrillating or self._noise.present:
             return
-        if rr_s > 1.5 and (hidden or self._witness.beating(previous_s, beat.t + 0.3, 0.6 * rr_s)):
-            return  # beats were missed, so this is no interval
+        if rr_s > 1.5 and self._beats_missed(previous_s, beat.t, hidden):
+            return
         self._intervals_s.appendleft(rr_s)
         self._unbroken += 1
         limit_s = self._limits["pause"]["seconds"]
         if rr_s >= limit_s and self._unbroken:
             found += self._pause.set(True, at, previous_s, seconds=round(rr_s, 2), limit_s=limit_s)
         self._rates(at, found)
+
+    def _beats_missed(self, start_s: float, end_s: float, noisy: bool) -> bool:
+        if self._witness.beating(start_s, end_s + 0.3, 0.6 * (end_s - start_s)):
+            return True
+        return noisy and not self._witness.stopped(start_s + 0.4, end_s - 0.4)
 
     def _mean_bpm(self, intervals: int) -> float:
         return 60 * min(intervals, len(self._intervals_s)) / sum(islice(self._intervals_s, intervals))

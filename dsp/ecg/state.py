@@ -32,6 +32,7 @@ STATE = np.dtype(
         ("boxed", float, (MAX_LEADS, 8)),
         ("leads", np.int64),
         ("calibrated", np.uint8, (MAX_LEADS,)),
+        ("whole_until", float, (MAX_LEADS,)),  # up to this tick, an uncalibrated lead has been in whole counts
         ("used", np.uint8, (MAX_LEADS,)),
         ("missing_at", float, (MAX_LEADS,)),
         ("blind_at", float),  # the last tick at which no lead had a signal

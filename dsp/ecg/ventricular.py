@@ -24,8 +24,11 @@ RUN_FEATURES = (
 )  # fmt: skip
 
 # Evidence is a sum of log odds over looks, kept between 0 and its limit.
-_ONSET, _VT_ONSET, _LIMIT = 7.0, 12.0, 16.0
-_RUN_OVER_S = 2.0
+_STEP, _ONSET, _LIMIT = 3.5, 5.0, 12.0
+_RUN_OVER_S = 1.5
+_UNMOVED = 0.5
+_BLOCK_BPM = 130.0  # under this rate, the patient's own wide beat is a bundle branch block or pacing
+_WAVE_RR_S = 0.4  # beats that the waveform shows and the detector cannot count are at least this fast
 
 
 class Look(Tap):
@@ -72,8 +75,8 @@ class Ventricular(Stage):
         self._calibrated: Array = np.empty(0, bool)
         self._witness, self._vfib, self._vtach = Witness(), _Rhythm("vfib"), _Rhythm("vtach")
         self._beats: deque[tuple[float, list[float]]] = deque(maxlen=40)
-        self._suspects = 0  # how many of the last beats in a row may be ventricular
-        self._usual_width = 0.0
+        self._suspects = self._usual_beats = 0  # how many of the last beats in a row may be ventricular, or are not
+        self._usual_width, self._usual_rr_s = 0.0, 0.8
         self._run_s = -math.inf  # the last beat of a verified run
         self._evidence, self._since_s, self._fibrillating, self._wave = 0.0, 0.0, 0.0, False
 
@@ -139,37 +142,58 @@ class Ventricular(Stage):
     def _weigh(self, at: float, odds: float, fibrillating: float, blind: bool) -> Iterator[Finding]:
         if not self._evidence:
             self._since_s, self._fibrillating = max(at - 0.7 * WINDOW_S, 0.0), 0.3
-        # Once under way, doubt ends it slowly and only an organised ECG ends it fast.
-        step = min(odds, 3.5) if odds > 0 or not self._wave else -4.0 if blind else min(odds + 2, 0.0) * 0.8
+        step = min(odds, _STEP)
+        if self._vfib.present and odds < 0 and not blind:
+            step = min(odds + 2, 0.0)  # doubt does not end fibrillation; an organised ECG does
         self._evidence = min(max(self._evidence + step, 0.0), _LIMIT)
         if odds > 0:
             self._fibrillating += 0.25 * (fibrillating - self._fibrillating)
         if not self._wave and self._evidence >= _ONSET:
             # A pulse that beats on unmoved shows an artefact, however much it looks like fibrillation.
-            self._wave = (self._witness.unmoved(self._since_s, at, 0.35) or 0.0) < 0.5
+            self._wave = (self._witness.unmoved(self._since_s, at, 0.35) or 0.0) <= _UNMOVED
         self._wave = self._wave and self._evidence > 0
         seconds = round(at - self._since_s, 1)
-        vfib = self._wave and self._fibrillating > (0.15 if self._vfib.present else 0.6)
+        plain = self._evidence >= _LIMIT and self._fibrillating > 0.75
+        vfib = self._wave and (self._fibrillating > 0.15 if self._vfib.present else plain)
         onset_s = max(self._since_s, at - 2 * WINDOW_S) if vfib else at - WINDOW_S
         yield from self._vfib.set(vfib, at, onset_s, probability=round(self._fibrillating, 2), seconds=seconds)
 
-        recent = [t for t, _ in self._beats if t > at - 4]
-        bpm = 60 * (len(recent) - 1) / (recent[-1] - recent[0]) if len(recent) > 2 else None
-        limits = self._limits["vtach"]
+        limits, (bpm, counted) = self._limits["vtach"], self._pace(at)
         fast = bpm is None or (bpm > limits["bpm"] and seconds * bpm / 60 >= limits["beats"])
-        by_wave = self._wave and (self._vtach.present or (self._evidence >= _VT_ONSET and fast))
+        # Where every beat is plain to see, a short run is left to be counted.
+        lasting = self._evidence >= _LIMIT and seconds > 5.5
+        blocked = self._usual_beats > 3 and (bpm or 0) < _BLOCK_BPM and counted
+        by_wave = self._wave and not blocked and (self._vtach.present or (fast and (lasting or not counted)))
         vtach = not vfib and (by_wave or at - self._run_s < _RUN_OVER_S)
         edge_s = self._since_s if vtach else max(self._run_s, at - WINDOW_S)
-        evidence = {"bpm": bpm and round(bpm), "limit_bpm": limits["bpm"], "seconds": seconds, "source": "waveform"}
+        evidence = {
+            "bpm": round(bpm) if bpm and counted else None,
+            "limit_bpm": limits["bpm"],
+            "seconds": seconds,
+            "source": "waveform",
+        }
         yield from self._vtach.set(vtach, at, edge_s, **evidence)
+
+    def _pace(self, at: float) -> tuple[float | None, bool]:
+        """The rate of the faster beats in the window, unless they are in doubt, and whether all seem to be found."""
+        recent = [(t, row) for t, row in self._beats if t > at - WINDOW_S - 1]
+        if len(recent) < 3:
+            return None, False
+        intervals_s = np.diff([t for t, _ in recent])
+        sure = all(row[detector.SURE] > 0.9 for _, row in recent)
+        unbroken = max(intervals_s.max(), at - recent[-1][0] - 0.4) < max(1.6 * self._usual_rr_s, 2 * intervals_s.min())
+        bpm = 60 / float(np.sort(intervals_s)[: (len(intervals_s) + 1) // 2].mean())
+        return (bpm if sure and unbroken else max(bpm, 60 / _WAVE_RR_S)), sure and unbroken
 
     def _beat(self, beat: Beat, row: list[float], found: list[Finding]) -> None:
         self._beats.append((beat.t, row))
         odds = row[detector.VENTRICULAR]
-        if odds < -2.5 and (odds < -5 or row[detector.SIMILARITY] > 0.8):
-            self._suspects = 0
+        if odds < -2.5 and (odds < -7 or row[detector.SIMILARITY] > 0.85):
+            self._suspects, self._usual_beats = 0, self._usual_beats + 1
             self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)
+            self._usual_rr_s += 0.1 * ((beat.rr_ms or 800) / 1000 - self._usual_rr_s)
             return
+        self._usual_beats = 0
         self._suspects = self._suspects + 1 if beat.rr_ms is not None and beat.rr_ms < 1000 else 1
         limits = self._limits["vtach"]
         n = int(limits["beats"])
@@ -182,7 +206,7 @@ class Ventricular(Stage):
         features = self._describe(run, beat.at)
         found.append(Run(beat.at, features))
         chance = self._verifier.probability(features)
-        if chance > self._verifier.card.threshold:
+        if chance > self._verifier.card.threshold and features["pulse_unmoved"] <= _UNMOVED:
             self._run_s = beat.t
             evidence = {"bpm": round(bpm), "limit_bpm": limits["bpm"], "beats": n, "probability": round(chance, 2)}
             found += self._vtach.set(True, beat.at, run[0][0], source="beats", **evidence)
