@@ -131,7 +131,7 @@ def test_artefacts_are_removed_and_a_steep_apneic_slowing_is_kept():
     rr_s[[5, 6, 15, 25, 26]] = 0.6, 1.2, 1.8, 0.4, 0.5
     cleaned = sinus_intervals(rr_s)
     assert np.flatnonzero(np.isnan(cleaned)).tolist() == [5, 6, 25, 26] and cleaned[15] == 0.9
-    swing = np.tile(np.r_[np.full(20, 0.7), np.linspace(0.7, 1.4, 14), 1.4, 1.4, 1.1, 0.85, 0.7, 0.7], 5)
+    swing = np.tile(np.r_[np.full(20, 0.7), np.linspace(0.7, 1.4, 14), 1.4, 1.4, 1.1, 0.85, np.full(5, 0.7)], 5)
     assert np.array_equal(sinus_intervals(swing), swing)
 
 
