@@ -5,6 +5,7 @@ python benchmarks/files.py [--only readers|recorder] [--seconds 60] [--beds 200]
 
 import argparse
 import asyncio
+import functools
 import importlib
 import json
 import re
@@ -150,6 +151,36 @@ def analysed(seconds: int, block_s: float) -> Iterator[tuple[Batch, list[Event]]
             yield batch, events
 
 
+def watch_stores() -> tuple[list[float], list[float]]:
+    """How old the newest written and the newest synced signal of a file get, after its first ten writes."""
+    from monitor.recording.store import Store
+
+    write, sync = (getattr(method, "__wrapped__", method) for method in (Store.write, Store.sync))
+    writes: dict[Store, list[float]] = {}
+    safe: dict[Store, float] = {}
+    written_s: list[float] = []
+    synced_s: list[float] = []
+
+    @functools.wraps(write)
+    def timed_write(store: Store, chunks: Any) -> None:
+        began = time.monotonic()
+        write(store, chunks)
+        if len(own := writes.setdefault(store, [])) > 10:
+            written_s.append(time.monotonic() - own[-1])
+        own.append(began)
+
+    @functools.wraps(sync)
+    def timed_sync(store: Store) -> None:
+        covered = writes[store][-1]
+        sync(store)
+        if len(writes[store]) > 10 and covered > safe.get(store, covered):
+            synced_s.append(time.monotonic() - safe[store])
+        safe[store] = covered
+
+    Store.write, Store.sync = timed_write, timed_sync  # type: ignore[method-assign, assignment]
+    return written_s, synced_s
+
+
 async def record(beds: int, seconds: int, block_s: float) -> None:
     """The recorder alone, in real time: the same loop runs once without it, and that time is taken off."""
     from monitor import Monitor
@@ -175,17 +206,16 @@ async def record(beds: int, seconds: int, block_s: float) -> None:
         return time.process_time() - began_cpu
 
     idle_s = await play()
+    written_s, synced_s = watch_stores()
     with tempfile.TemporaryDirectory(dir=".") as folder:
         async with serve(monitor, {"directory": folder, "alarm_wait_ms": 5000}):
             busy_s = await play()
-            behind_s = max(steps[-1][0].end_s - (open_file(p, Options()).duration_s or 0) for p in paths(folder))
+            written_s, synced_s = list(written_s), list(synced_s)  # closing is no part of it
         size = sum(path.stat().st_size for path in paths(folder)) / beds
     share = 100 * (busy_s - idle_s) / seconds
-    print(
-        f"| {beds} | {share:.2f} | {share / beds:.3f} | {np.median(waits_ms):.1f}, {max(waits_ms):.1f} "
-        f"| {behind_s:.1f} | {size / seconds * 86400 / 1e6:.0f} |",
-        flush=True,
-    )
+    cells = [f"{beds}", f"{share:.2f}", f"{share / beds:.3f}", f"{np.median(waits_ms):.0f}, {max(waits_ms):.0f}"]
+    cells += [f"{max(written_s):.2f}", f"{np.quantile(synced_s, 0.99):.2f}, {max(synced_s):.2f}"]
+    print("|", " | ".join([*cells, f"{size / seconds * 86400 / 1e6:.0f}"]), "|", flush=True)
 
 
 def paths(folder: str) -> list[Path]:
@@ -204,8 +234,10 @@ def main() -> None:
     if arguments.only != "recorder":
         readers()
     if arguments.only != "readers":
-        print("\n| Beds | % of a core | A bed | Alarm to disk, median and most, ms | Unwritten s | MB a bed and day |")
-        print("|---|---|---|---|---|---|")
+        print(
+            "\n| Beds | % of a core | A bed | Alarm to disk, ms: median, most | At risk from kill -9, s: most ", end=""
+        )
+        print("| At risk from a power cut, s: 99 %, most | MB a bed and day |\n|---|---|---|---|---|---|---|")
         asyncio.run(record(1, arguments.seconds, 0.1))
         asyncio.run(record(arguments.beds, arguments.seconds, 0.2))
 

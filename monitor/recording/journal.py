@@ -15,7 +15,7 @@ from monitor.bed import Bed
 from monitor.tables import merged
 
 DAY_S = 86400.0
-CHUNK_S = 0.7  # leaves time for one more block and the write within the second that may be lost
+CHUNK_S = 0.6  # leaves time for one more block and the write within the second that may be lost
 # The monitor raises these from outside the analysis, so a replay could not find them again.
 _OUTSIDE = frozenset({"device_lost", "link_lost", "overload", "recording_failed"})
 _STEP_S = 10 * INSTANT_S

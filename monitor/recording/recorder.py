@@ -107,8 +107,8 @@ class Recorder:
                     continue
                 if now_s - kept.handed_s > CHUNK_S + _ROUND_S / 2:
                     self._hand_over(kept)
-                problem = lane.error
-                if not problem and now_s - (lane.since_s or now_s) > STUCK_S:
+                problem = lane.error or lane.sync_error
+                if not problem and now_s - min(lane.since_s or now_s, lane.unsynced_s or now_s) > STUCK_S:
                     problem = "the disk does not answer"
                 counters = kept.journal.bed.source.counters
                 if round(lane.lost_s) > counters["unrecorded_s"]:

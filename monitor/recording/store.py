@@ -5,6 +5,7 @@ import itertools
 import os
 import re
 import sqlite3
+import sys
 import time
 import zlib
 from collections.abc import Sequence
@@ -48,6 +49,15 @@ def _seal(db: sqlite3.Connection) -> None:
         db.execute("PRAGMA journal_mode = DELETE")
 
 
+def _flush(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    else:
+        getattr(os, "fdatasync", os.fsync)(descriptor)
+
+
 def _array(items: list[bytes]) -> str:
     return f"[{b','.join(items).decode()}]"
 
@@ -61,7 +71,7 @@ class Store:
         self._writes = 0
 
     def write(self, chunks: Sequence[Chunk]) -> None:
-        """Store all of these chunks of one file, safe from a power cut, or none."""
+        """Store all of these chunks of one file, or none. They then outlive the process, and after `sync` the power."""
         self._writes += 1
         if self._open and (
             self._open[0] is not chunks[0].header or (self._writes % _CHECK_WRITES == 0 and not self._open[1].exists())
@@ -86,8 +96,20 @@ class Store:
                 db.execute("BEGIN")
                 db.executemany(_INSERT, rows)
 
+    def sync(self) -> None:
+        """On any thread. SQLite takes no lock on the log, so closing it here releases none."""
+        if opened := self._open:
+            with contextlib.suppress(FileNotFoundError):
+                log = os.open(f"{opened[1]}-wal", os.O_WRONLY)
+                try:
+                    _flush(log)
+                finally:
+                    os.close(log)
+
     def close(self) -> None:
         if self._open:
+            with contextlib.suppress(OSError):
+                self.sync()  # a reader may keep the log from being folded in
             db, self._open = self._open[2], None
             _seal(db)
 
@@ -99,6 +121,7 @@ class Store:
             undo.callback(db.close)
             quoted = msgspec.json.encode(header).decode().replace("'", "''")
             # The header goes into the file itself, not the log, and the change to WAL syncs it.
+            # Logs differ in length, so that a ward's files do not all fold theirs in at once.
             db.executescript(f"""
                 PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY;
                 BEGIN;
@@ -107,7 +130,8 @@ class Store:
                 INSERT INTO header VALUES ('{quoted}');
                 COMMIT;
                 PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = WAL;
-                PRAGMA wal_autocheckpoint = 256; PRAGMA cache_size = 16;
+                PRAGMA synchronous = NORMAL; PRAGMA cache_size = 16;
+                PRAGMA wal_autocheckpoint = {200 + zlib.crc32(path.name.encode()) % 300};
             """)
             undo.pop_all()
         return header, path, db

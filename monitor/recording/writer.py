@@ -1,7 +1,8 @@
-"""The one thread that writes for all beds."""
+"""The one thread that writes for all beds, and the few that wait for the disk in its place."""
 
 import itertools
 import logging
+import queue
 import sqlite3
 import threading
 import time
@@ -13,6 +14,7 @@ from monitor.recording.journal import Chunk
 from monitor.recording.store import Store
 
 RETRY_S = 2.0
+SYNCERS = 8  # syncs that wait together share the disk's flush; one after another, a ward's take over a second
 BACKLOG_BYTES = 2**27  # over all beds, while the disk takes nothing
 _VITAL_BYTES = 2**19  # what a bed may hold beyond its share, for alarms and commands
 
@@ -27,6 +29,9 @@ class Lane:
     chunks: list[Chunk] = field(default_factory=list)
     size: int = 0
     since_s: float | None = None  # from when something has waited
+    unsynced_s: float | None = None  # from when something written has waited for its sync
+    sync_due: bool = False
+    sync_error: str | None = None
     waiters: list[Callable[[], None]] = field(default_factory=list)
     error: str | None = None
     retry_s: float = 0.0
@@ -44,6 +49,8 @@ class Writer:
         self._turns: dict[Lane, None] = {}
         self._changed = threading.Condition()
         self._stopping = False
+        self._to_sync: queue.SimpleQueue[Lane | None] = queue.SimpleQueue()
+        self._syncers = 0
         # A daemon, so that a disk that never answers cannot keep the process from ending.
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
@@ -51,6 +58,9 @@ class Writer:
     def lane(self) -> Lane:
         with self._changed:
             self._lanes.append(lane := Lane(Store(self._folder)))
+        if self._syncers < SYNCERS:
+            self._syncers += 1
+            threading.Thread(target=self._sync, name="recorder-sync", daemon=True).start()
         return lane
 
     def submit(
@@ -84,6 +94,22 @@ class Writer:
         while self._thread.is_alive() and left != len(self._lanes):
             left = len(self._lanes)
             self._thread.join(patience_s)
+        for _ in range(self._syncers):
+            self._to_sync.put(None)
+
+    def _sync(self) -> None:
+        while lane := self._to_sync.get():
+            lane.sync_due = False  # whatever is written from now on needs another turn
+            self._sync_now(lane)
+            lane.unsynced_s = time.monotonic() if lane.sync_due else None
+
+    @staticmethod
+    def _sync_now(lane: Lane) -> None:
+        try:
+            lane.store.sync()
+            lane.sync_error = None
+        except OSError as error:
+            lane.sync_error = error.strerror
 
     def _next(self) -> Lane | None:
         while self._turns or not self._stopping:
@@ -103,6 +129,11 @@ class Writer:
                     return
                 chunks, waiters, lane.waiters = list(lane.chunks), lane.waiters, []
             stored, error = self._write(lane.store, chunks)
+            if waiters:
+                self._sync_now(lane)
+            elif stored and not lane.sync_due:
+                lane.sync_due, lane.unsynced_s = True, lane.unsynced_s or time.monotonic()
+                self._to_sync.put(lane)
             for done in waiters:
                 done()
             with self._changed:
