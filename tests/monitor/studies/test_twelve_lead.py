@@ -6,8 +6,8 @@ import pytest
 from devices.arrays import Samples
 from devices.source import Options
 from dsp import InputError, Patient, models
-from dsp.twelve_lead import align, measure, median, network, resample, waves
-from dsp.twelve_lead.analysis import Windows
+from dsp.stage import Context
+from dsp.twelve_lead import align, analysis, measure, median, network, resample, waves
 from monitor.config import BedConfig
 from monitor.offline import analyze
 from monitor.studies import twelve_lead as study
@@ -53,12 +53,14 @@ def test_a_normal_heart_has_neither():
 
 
 def test_nothing_compiles_after_warm_up():
-    Windows.warm_up(None)
-    for name in ("sim:lvh", "sim:ectopy"):
-        assert indices(events(name, duration_s=12), "intervals")[-1].validity == "valid"
     modules = (align, measure, median, resample, waves)
     kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "signatures")]
-    assert len(kernels) >= 8 and all(len(each.signatures) == 1 for each in kernels if each is not waves._quantile)
+    analysis.stages(Context(channels=simulate("sinus").channels))[0].warm_up()
+    loaded = [len(each.signatures) for each in kernels]
+    for name in ("sim:lvh", "sim:ectopy"):
+        for rate_hz in (100, 500):
+            assert indices(events(name, rate_hz=rate_hz, duration_s=12), "intervals")[-1].validity == "valid"
+    assert len(kernels) >= 8 and [len(each.signatures) for each in kernels] == loaded
 
 
 def test_it_agrees_with_an_electrocardiograph(data):
