@@ -69,6 +69,7 @@ class Monitor:
         self._hubs: list[tuple[Hub, BedConfig | None]] = []
         self._shared: dict[tuple[str, str | None], dict[str, Any]] = {}  # what is reported on all beds
         self._warm: set[object] = set()
+        self._warming = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._main: asyncio.Task[None] | None = None
         self._over = asyncio.Event()
@@ -244,7 +245,8 @@ class Monitor:
         bed = place.bed
         if self._kernels(place) not in self._warm:
             try:
-                await asyncio.to_thread(self._warm_up, place)
+                async with self._warming:
+                    await asyncio.to_thread(self._warm_up, place)
             except Exception:  # the pipeline will meet the same fault, and raise an alarm
                 _log.exception("the analyses of bed %s could not be prepared", bed.name)
         place.started = True

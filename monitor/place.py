@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from devices.paced import Paced
 from devices.source import Feed
 from dsp.blocks import Batch, Block
-from dsp.events import Event, Status, Wave
+from dsp.events import Alarm, Episode, Event, Index, Note, Status, Wave, to_json
 from dsp.stage import Condition, Finding
 from monitor.bed import Bed
 from monitor.bus import Bus
@@ -18,6 +18,7 @@ HEARTBEAT_S = 1.0
 SILENT_BEATS = 4  # a feed that gives nothing for more heartbeats than this is lost
 OVERLOAD_S = 30.0  # `overload` lasts this long after its last sign
 
+_FREE_FORM = frozenset((Alarm, Episode, Index, Note))
 _log = logging.getLogger(__name__)
 
 
@@ -96,6 +97,9 @@ class Place:
         return status
 
     def publish(self, events: Sequence[Event], batch: Batch | None = None) -> None:
+        for event in events:
+            if type(event) in _FREE_FORM:
+                _make_encodable(event)
         gate = failure = None
         if not self._keeper_failed and (keeper := self._keeper()):
             try:
@@ -115,6 +119,23 @@ class Place:
     def release(self, everything: bool = False) -> None:
         while self._held and (everything or (gate := self._held[0][0]) is None or gate.done()):
             self._bus.publish(self._held.popleft()[1])
+
+
+def _make_encodable(event: Event) -> None:
+    """One odd value, such as an undecodable file name in an error, must not stop the outputs that carry alarms."""
+    try:
+        to_json(event)
+    except (ValueError, TypeError, NotImplementedError, OverflowError, RecursionError):
+        for name in ("evidence", "values", "details"):
+            if table := getattr(event, name, None):
+                setattr(event, name, {str(key): _encodable(value) for key, value in table.items()})
+        for name in ("message", "text", "reason"):
+            if text := getattr(event, name, None):
+                setattr(event, name, _encodable(text))
+
+
+def _encodable(value: Any) -> Any:
+    return value if type(value) in (bool, int, float, type(None)) else str(value).encode(errors="replace").decode()
 
 
 def waves(bed: str, batch: Batch) -> list[Event]:

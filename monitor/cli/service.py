@@ -7,18 +7,30 @@ import os
 import signal
 import socket
 import sys
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 
 from monitor import terminal
 
 EXIT_S = 30.0  # after a signal, an output that hangs is abandoned this much later
+GC_PAUSE_S = 0.02
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def tune() -> None:
     """Keep the interpreter's own pauses short. Call this when all is loaded."""
+    began_s = 0.0
+
+    def on_collection(phase: str, _: object) -> None:
+        nonlocal began_s
+        if phase == "start":
+            began_s = time.thread_time()
+        elif time.thread_time() - began_s > GC_PAUSE_S:  # much was loaded since, for beds that came later
+            gc.freeze()
+
     gc.collect()
     gc.freeze()  # a full collection would walk all of Numba, for a tenth of a second
+    gc.callbacks.append(on_collection)
     sys.setswitchinterval(0.001)
 
 

@@ -86,6 +86,12 @@ def test_a_source_that_fails_ends_its_own_bed_only():
     assert monitor.errors == ["a: cut off"]
 
 
+def test_an_alarm_whose_evidence_is_no_text_can_still_be_written():
+    monitor = Monitor(Manual("a", InputError("caf\udce9.dat is cut off")), config=ONLY_BEATS)
+    assert b"caf?.dat" in to_json(watch(monitor)[0])
+    assert b"caf?.dat" in to_json(monitor.statuses()[0])
+
+
 def test_an_alarm_of_an_output_reaches_later_beds_and_clears_on_ended_ones():
     async def scenario():
         monitor = Monitor(Manual("early", None), Manual("steady"), config=ONLY_BEATS)
