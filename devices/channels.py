@@ -1,7 +1,7 @@
 """Knowing channels by their names and units."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from msgspec import Struct
 
@@ -66,9 +66,16 @@ def _fits(kind: Kind, rate_hz: float) -> bool:
 
 
 def describe(
-    names: Sequence[str], units: Sequence[str | None], rates_hz: Sequence[float], ecg_unit: str | None = None
+    names: Sequence[str],
+    units: Sequence[str | None],
+    rates_hz: Sequence[float],
+    ecg_unit: str | None = None,
+    telling: Collection[str] = ("mv",),
 ) -> Layout:
-    """Choose and describe the channels of a source. An ECG in no voltage is in `ecg_unit`, or uncalibrated."""
+    """Choose and describe the channels of a source. An ECG in no voltage is in `ecg_unit`, or uncalibrated.
+
+    Where no lead is known by name, a `telling` unit makes a channel an ECG.
+    """
     if len(names) > MAX_CHANNELS:
         raise InputError(f"it has {len(names)} channels; the limit is {MAX_CHANNELS}")
     known = [identify(name) for name in names]
@@ -76,9 +83,14 @@ def describe(
     notes = []
     if not any(kind is Kind.ECG for kind, _ in known):
         for k, (kind, name) in enumerate(known):
-            if kind is None and keys[k] == "mv" and _fits(Kind.ECG, rates_hz[k]) and not _NOT_ECG.fullmatch(_key(name)):
+            if (
+                kind is None
+                and keys[k] in telling
+                and _fits(Kind.ECG, rates_hz[k])
+                and not _NOT_ECG.fullmatch(_key(name))
+            ):
                 known[k] = Kind.ECG, name or f"ECG{k + 1}"
-                notes.append(f"channel {name!r} is in mV and is taken for an ECG")
+                notes.append(f"channel {name!r} is in {units[k]} and is taken for an ECG")
     channels: list[Channel] = []
     columns, factors = [], []
     for k, (kind, name) in enumerate(known):

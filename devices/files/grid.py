@@ -225,6 +225,10 @@ def _is_value(cell: str) -> bool:
     return cells.is_number(cell) or cells.is_time(cell) or cells.is_date(cell)
 
 
+def _is_data(row: list[str]) -> bool:
+    return all(_is_value(cell) or cells.is_missing(cell) for cell in row) and not all(map(cells.is_date, row))
+
+
 def _trimmed(row: list[str]) -> list[str]:
     while row and not row[-1]:
         row = row[:-1]
@@ -264,7 +268,7 @@ def _under(path: Path, lines: list[str], k: int, separator: str | None, strict: 
         return None
     if not strict and (_is_comment(lines[k]) or (len(known) < 2 and not any(columns[i].unit for i in known))):
         return None
-    if not known and not all(_is_value(cell) or cells.is_missing(cell) for cell in first):
+    if not known and not _is_data(first):
         return None
     if separator == " " and len(first) != len(header):
         return None
@@ -278,7 +282,7 @@ def _headless(path: Path, lines: list[str], k: int) -> Grid | None:
         rows = [cells.split(line, separator) for line in sample]
         if not rows or (separator and separator not in sample[0].strip(" ")):
             continue
-        if all(_is_value(cell) or cells.is_missing(cell) for row in rows for cell in row):
+        if all(map(_is_data, rows)):
             width = max(len(_trimmed(row)) for row in rows)
             return Grid(
                 path,

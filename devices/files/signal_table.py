@@ -91,7 +91,7 @@ class SignalTable(Recording):
     def __init__(
         self, name: str, placer: Placer, names: list[str], units: list[str | None], rate_hz: float, notes: list[str]
     ) -> None:
-        layout = describe(names, units, [rate_hz] * len(names))
+        layout = describe(names, units, [rate_hz] * len(names), telling=TO_MV)
         survey = _Survey(placer(), len(names), rate_hz)
         if not survey.count:
             raise InputError("it has a header, but no rows of numbers")
@@ -245,7 +245,8 @@ def open_signals(grid: Grid, options: Options) -> Recording:
     names = [grid.columns[k].name for k in wanted]
     units = _units(grid, wanted, options.unit, notes)
     time, rate_hz = TimeColumn.find(grid), options.rate_hz or _titled_rate(grid)
-    if passed := [repr(c.name) for k, c in enumerate(grid.columns) if c.role == "other" and c.name and grid.texts(k)]:
+    others = [k for k, c in enumerate(grid.columns) if c.role == "other" and c.name and not (time and k == time.place)]
+    if passed := [repr(grid.columns[k].name) for k in others if grid.texts(k)]:
         notes.append(f"columns passed over: {', '.join(passed[:20])}")
     if time and (table := _timed_table(grid, time, wanted, units, rate_hz, notes)):
         return table

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from devices.files.grid import Rows
-from devices.files.limits import check_duration
 from dsp.blocks import Array
 from dsp.errors import InputError
 
 Placed = tuple[Array, Array]  # rising sample indices, and a row of values for each
 
+_FAR_S = 1e12  # a stamp beyond this is as wrong as any, and its index still fits an integer
 _REACH = 10  # rows on each side that outvote a stray stamp
 _HOLD = 3  # a hole of so many samples between fetal rows is unevenness, not a gap
 _RESENT_S = 10.0  # a longer step back is a clock that was set
@@ -38,8 +38,7 @@ def timed(rows: Iterable[Rows], to_s: float) -> Iterator[Rows]:
         if math.isnan(origin) and known.any():
             origin = stamps[known][0]
         with np.errstate(over="ignore"):
-            seconds = np.r_[last, (stamps[known] - origin) * to_s]
-        check_duration(float(np.abs(seconds).max()))
+            seconds = np.r_[last, (stamps[known] - origin) * to_s].clip(-_FAR_S, _FAR_S)
         block.values[:, 0], last = seconds[np.cumsum(known)], seconds[-1]
         keep = known | ~np.isnan(block.values[:, 1:]).all(axis=1)
         if keep.any():
@@ -131,6 +130,8 @@ def _smooth_lags(rows: Iterable[Rows], rate_hz: float, coarse: bool) -> Iterator
         if coarse:  # rows that share a stamp follow each other
             begins = np.maximum.accumulate(np.where(np.diff(stamps, prepend=last_s) != 0, own, -1 - rank))
             new += own - begins
+            if not count and len(runs := np.unique(begins)) > 2 and new[runs[1]] - new[0] < runs[2] - runs[1]:
+                new[: runs[1]] = new[runs[1]]  # the file began late in its first second or minute
             rank, last_s = int(own[-1] - begins[-1]), stamps[-1]
         count += len(own)
         if values is None:

@@ -1,6 +1,7 @@
 """CSV, TSV and plain lists: what a table holds decides how it is read."""
 
 import itertools
+import re
 from pathlib import Path
 
 from devices.channels import MAX_CHANNELS, TO_MV
@@ -26,6 +27,9 @@ def _open_unnamed(grid: Grid, options: Options) -> Recording:
     """No column is known by its name, so the options have to say what the numbers are."""
     unknown = [k for k, column in enumerate(grid.columns) if column.role == "other" and _is_signal(grid, k)]
     if unknown and (options.unit or "").lower() in (*TO_MV, UNCALIBRATED):
+        texts = grid.texts(0) if grid.header is None and grid.separator is None else []
+        if texts and all("," in cell for cell in texts) and not any(re.search(r",0\d", cell) for cell in texts):
+            raise InputError(f"{texts[0]!r} may be one number or two; put a header above them, such as `ECG` or `I,II`")
         taken = ", ".join(repr(grid.columns[k].name) for k in unknown[:20])
         for n, k in enumerate(unknown, 1):
             grid.columns[k] = Column(f"ECG{n}", options.unit, "signal")

@@ -174,6 +174,19 @@ def test_a_fetal_monitor_off_4_hz_keeps_its_time(rate_hz):
     np.testing.assert_allclose((found - 100) * 10 / rate_hz, np.arange(len(found)) / 4, atol=0.6)
 
 
+def test_stamps_in_whole_minutes_and_one_wild_stamp_make_no_gap():
+    np.testing.assert_array_equal(read(fetal_table(40 + np.arange(600) / 4, timespec="minutes"))["HR1"], FHR)
+    np.testing.assert_array_equal(read(fetal_table(np.arange(600) / 4 - 1.5e9 * (np.arange(600) == 50)))["HR1"], FHR)
+
+
+def test_a_comma_in_bare_numbers_is_a_decimal_mark_only_where_it_must_be():
+    assert_same(
+        read(plain("\n".join(f"{x:.3f}" for x in ECG).replace(".", ",")), rate_hz=250, unit="mV"), {"ECG1": ECG}
+    )
+    with pytest.raises(InputError, match="one number or two"):
+        opened(plain("512,498\n515,501\n" * 200), rate_hz=250, unit="uncalibrated")
+
+
 def test_a_date_that_may_be_either_gives_no_start_but_the_right_times():
     moments = [datetime(2024, 2, 1, 23, 59) + timedelta(seconds=k / 4) for k in range(200)]
     recording = opened(plain("Date;Time;FHR\n" + "".join(f"{m:%d/%m/%Y;%H:%M:%S.%f};140\n" for m in moments)))
@@ -207,6 +220,8 @@ def test_what_the_file_leaves_open_is_given_by_options_or_its_titles():
     assert_same(read(plain(bare), rate_hz=250, unit="mV"), {"ECG1": ECG})
     assert opened(plain(f"Sampling rate: 250 Hz\nUnit: mV\nECG\n{bare}")).duration_s == 6
     assert opened(plain(f"ECG\n{bare}"), rate_hz=250, unit="uncalibrated").channels[0].unit == "uncalibrated"
+    assert_same(read(ecg_table(np.arange(1500) / 250, "Time (s),Voltage (V)", ECG / 1000)), {"Voltage": ECG})
+    assert len(read(plain("Subject 12\n2020-01-01\n812\n790\n"))["beats"]) == 3
     assert "in ms" in opened(plain("812\n790\n805\n", "list.txt")).notes[0]
     assert_same(read(ecg_table(np.arange(1500) / 250, values=ECG * 1000), unit="uV"), {"II": ECG})
 
@@ -236,6 +251,7 @@ def test_what_the_file_leaves_open_is_given_by_options_or_its_titles():
         (lambda: plain("rr_ms\n#DIV/0!\n800\n"), "line 2"),
         (lambda: plain("beat_s\n1\n3\n2\n"), "line 4"),
         (lambda: plain("rr_ms\n"), "no rows"),
+        (lambda: ecg_table(np.arange(1500) / 250, "time_s,EEG Cz (uV)"), "no ECG"),
         (lambda: plain("a,b\n1,2\n"), "columns: 'a', 'b'"),
         (lambda: plain("1,2,3\n4,5,6\n"), "no names"),
         (lambda: plain("0.1," * 20_000), "line 1 is longer than the limit"),
