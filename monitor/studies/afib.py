@@ -65,6 +65,11 @@ def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[
     seen_s = np.sort(np.r_[times_s[~now_and_then(0.08)], false_s])
     jittered_s = np.diff(seen_s + random.normal(0, 0.004, len(seen_s)))
     yield jittered_s * random.uniform(0.8, 1.25), annotated.inside(seen_s[1:], case.afib)
+    # Patient simulators, with which monitors are tested, play a short stretch in a loop, often fast.
+    beat = np.arange(n // 3)
+    looped = 3 * (beat - beat % 300) + beat % 300 % spells(14, 34, 300)[: len(beat)].astype(int)
+    looped = np.minimum(looped, n - 1)
+    yield rr_s[looped] * spells(0.55, 1.1, 300)[: len(beat)], truth[looped]
     if case.afib:
         yield rr_s * random.uniform(1.1, 1.5), truth
         # Onsets and ends are too rare to learn from, so AF is cut into another subject's sinus rhythm.
@@ -78,6 +83,8 @@ def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[
     log_rr = np.log(np.minimum(rr_s, GAP_S))
     trend = np.convolve(np.pad(log_rr, 10, "edge"), np.ones(21) / 21, "valid")
     yield np.exp(trend + (log_rr - trend) * random.uniform(1.5, 2.5)), truth
+    # Regular tachycardia, of which these subjects have none.
+    yield (spells(0.24, 0.55, 300) * np.exp((log_rr - trend) * spells(0, 0.4, 300)))[beat], truth[beat]
     phase = np.cumsum(2 * np.pi / spells(3, 6, 600) * (1 + 0.1 * random.standard_normal(n)))
     yield rr_s * np.exp(0.1 + spells(0.03, 0.18, 600) * spells(0.6, 1.2, 5) * np.sin(phase)), truth
 

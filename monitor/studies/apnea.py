@@ -141,7 +141,7 @@ def fit(training: Sequence[Night], columns: slice = slice(_SHIPPED)) -> Model:
     linear = LogisticRegression(C=0.001, max_iter=300).fit(x, truth)
     arrays = model.arrays
     roots = len(arrays["numbers"]) + (2 * _STEPS - 1) * np.arange(x.shape[1])
-    added = [_steps(k, edges[k], linear.coef_[0, k] * levels[k], root) for k, root in enumerate(roots)]
+    added = [_steps(k, edges[k], linear.coef_[0, k] * levels[k], root) for k, root in enumerate(roots.tolist())]
     model.arrays = {
         "roots": np.concatenate([arrays["roots"], roots]).astype(np.int32),
         "links": np.concatenate([arrays["links"], *(links for links, _ in added)]).astype(np.int32),

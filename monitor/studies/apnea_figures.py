@@ -32,7 +32,7 @@ def _scored(model: Model, chosen: Sequence[Night]) -> dict[str, Any]:
 
 def _classes(chosen: Sequence[Night], called: Array) -> dict[str, Any]:
     table = np.zeros((3, 3), int)
-    np.add.at(table, ([night.grade for night in chosen], called), 1)
+    np.add.at(table, (np.array([night.grade for night in chosen]), called), 1)
     return {"rows_by_ahi_columns_called": table.tolist(), "right": int(table.trace()), "of": len(chosen)}
 
 

@@ -77,10 +77,15 @@ def premature(rr_s, which, pause):
         pytest.param(premature(sinus(600), np.random.default_rng(0).choice(350, 100, False) * 2, 0.1), id="atrial"),
         pytest.param(sinus(600, 1.1, 0.2, 3.7), id="deep sinus arrhythmia"),
         pytest.param(np.full(700, 0.857), id="paced"),
+        pytest.param(np.tile([0.276, 0.276, 0.28], 300), id="supraventricular tachycardia"),
     ],
 )
 def test_other_rhythms_are_not_af(rr_s):
     assert not episodes(run(rr_s), "afib")
+
+
+def test_the_fast_loop_of_a_patient_simulator_is_af():
+    assert conditions(run(np.tile(0.55 * fibrillation(60)[:21], 9)))
 
 
 def test_irregular_ventricular_beats_are_not_af():
