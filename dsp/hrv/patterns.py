@@ -40,7 +40,7 @@ def _variability(part: Tachogram, span: str) -> dict[str, float]:
     }
     turns = np.diff(part.nn_ms)
     turns = turns[1:] * turns[:-1]
-    values[f"turns_pct_{span}"] = 100 * ratio(np.count_nonzero(turns < -1e-6), np.count_nonzero(np.abs(turns) > 1e-6))
+    values[f"turns_pct_{span}"] = 100 * ratio(int((turns < -1e-6).sum()), int((np.abs(turns) > 1e-6).sum()))
     values[f"log_sd2_sd1_{span}"] = math.log1p(found["sd2_sd1"])
     return values | {f"{key}_{span}": found[key] for key in _SHAPE if key in found}
 

@@ -142,15 +142,15 @@ def last_risks(times_s, labels=None, **table):
 
 
 def test_risks_rise_with_low_variability_ectopy_and_rate_and_carry_their_auc():
-    calm = sinus(1800)
+    rigid = sinus(1800)
+    calm = rigid + 3 * np.sin(2 * np.pi * rigid / 180)
     ectopic = calm.copy()
     for k in range(len(calm) - 300, len(calm) - 5, 20):
         ectopic[k : k + 2] -= 0.3, 0.6
-    rigid = 0.8 * calm + 0.2 * np.linspace(calm[0], calm[-1], len(calm))
     racing = np.r_[calm, calm[-1] + np.cumsum(np.linspace(0.8, 0.5, 120))]
     before = last_risks(calm)
     for name, times_s in zip(RISKS, (rigid, ectopic, racing), strict=True):
-        assert last_risks(times_s)[name].values["probability"] > before[name].values["probability"] + 0.02
+        assert last_risks(times_s)[name].values["probability"] > before[name].values["probability"] + 0.1
         assert before[name].values["auc"] == models.shipped(name).card.figures["auc"]
 
 
