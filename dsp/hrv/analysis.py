@@ -29,11 +29,13 @@ class RollingHrv(Stage):
         self._settings = settings
         names = list(dict.fromkeys(settings.indices))
         self._risks = {name: Risk(name, settings) for name in names if name in SOURCES}
-        clocks = (
-            (settings.step_s, [n for n in names if n == "hrv"]),
-            (settings.slow_step_s, [n for n in names if n != "hrv"]),
-        )
-        self._clocks = [(Ticker(step_s, start_s), due) for step_s, due in clocks if due]
+        reaches = {name: RECIPES[SOURCES[name][0] if name in SOURCES else name].reach for name in names}
+        steps_s = {"short": settings.step_s, "beats": settings.slow_step_s, "long": settings.long_step_s}
+        self._clocks = [
+            (Ticker(step_s, start_s), due)
+            for reach, step_s in steps_s.items()
+            if (due := [name for name in names if reaches[name] == reach])
+        ]
         self._next_s = min((ticker.next_s for ticker, _ in self._clocks), default=math.inf)
         self._kept_s = max(settings.window_s, LONG_S)
         self._most = int(_MOST_BEATS_PER_S * self._kept_s)

@@ -25,6 +25,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     window_s: Annotated[float, Meta(ge=60, le=3600)] = 300.0
     step_s: Annotated[float, Meta(ge=1, le=86400)] = 30.0
     slow_step_s: Annotated[float, Meta(ge=10, le=86400)] = 60.0
+    long_step_s: Annotated[float, Meta(ge=10, le=86400)] = 300.0
     cleaning: Rule = "auto"
     bilgin_threshold_ms: Annotated[float, Meta(gt=0, le=1000)] = 50.0
     max_corrected_pct: Annotated[float, Meta(ge=0, le=50)] = 5.0

@@ -72,10 +72,13 @@ def windows_outside_af(data: Path) -> Iterator[tuple[Array, Array]]:
 
 def last_values(times_s: Array, indices: tuple[IndexName, ...]) -> dict[str, Any]:
     """What the stage gives at the end of these beats. It is told of no AF, so that every series is scored."""
-    stage, end_s = RollingHrv(Settings(indices=indices, slow_step_s=86400)), float(times_s[-1]) + 1e-3
+    stage, end_s = (
+        RollingHrv(Settings(indices=indices, slow_step_s=86400, long_step_s=86400)),
+        float(times_s[-1]) + 1e-3,
+    )
     beats = list(GivenBeats().feed(Span([BeatTimes(times_s, end_s)], end_s)))
     jobs = [job for job in stage.finish(Span((), end_s, beats)) if isinstance(job, Job)]
-    found = [index for index in jobs[-1].run() if isinstance(index, Index)]
+    found = [index for job in jobs for index in job.run() if isinstance(index, Index)]
     return {key: value for index in found for key, value in index.values.items()}
 
 

@@ -47,7 +47,7 @@ def test_hrv_comes_each_30_s_and_earns_its_verdict_as_the_window_fills():
 
 
 def test_every_index_is_whole_after_half_an_hour():
-    events = run(sinus(1800), indices=get_args(IndexName), slow_step_s=900)
+    events = run(sinus(1800), indices=get_args(IndexName), slow_step_s=900, long_step_s=900)
     for name in get_args(IndexName):
         first, last = indices(events, name)[0], indices(events, name)[-1]
         assert list(first.values) == list(last.values) and None not in last.values.values(), name
@@ -108,7 +108,13 @@ def test_junk_gives_the_same_events_for_any_block_size(seed, block_s, cleaning):
     odd = random.random(len(intervals_s)) < random.choice([0.01, 0.1, 0.5])
     intervals_s[odd] = random.choice([0.001, 0.1, 0.5, 1.6, 3.9, 4.1], odd.sum())
     labels = random.choice(list("NSVFQ"), len(intervals_s), p=[0.96, 0.01, 0.01, 0.01, 0.01]).tolist()
-    table = {"cleaning": cleaning, "step_s": 200, "slow_step_s": 900, "detrend_lambda": 500 * (seed % 2)}
+    table = {
+        "cleaning": cleaning,
+        "step_s": 200,
+        "slow_step_s": 900,
+        "long_step_s": 620,
+        "detrend_lambda": 500 * (seed % 2),
+    }
     whole, cut = (run(np.cumsum(intervals_s), labels, size, **table) for size in (None, block_s))
     assert list(map(to_json, whole)) == list(map(to_json, cut))
 
@@ -116,8 +122,10 @@ def test_junk_gives_the_same_events_for_any_block_size(seed, block_s, cleaning):
 @pytest.mark.parametrize("interval_s", [0.02, 0.8, 3.9])
 @pytest.mark.filterwarnings("error")
 def test_a_fixed_rate_breaks_no_index(interval_s):
-    found = of_stage(np.arange(0, 1805, interval_s), indices=get_args(IndexName), step_s=1800, slow_step_s=1800)
-    assert [index.name for index in found] == list(get_args(IndexName))
+    found = of_stage(
+        np.arange(0, 1805, interval_s), indices=get_args(IndexName), step_s=1800, slow_step_s=1800, long_step_s=1800
+    )
+    assert sorted(index.name for index in found) == sorted(get_args(IndexName))
     assert (found[0].validity == "unavailable") if interval_s < 0.2 else (found[0].values["rmssd_ms"] < 1e-6)
 
 
@@ -137,7 +145,7 @@ def test_bad_settings_are_named(table, message):
 
 
 def last_risks(times_s, labels=None, **table):
-    events = run(times_s, labels, indices=RISKS, slow_step_s=5000, **table)
+    events = run(times_s, labels, indices=RISKS, slow_step_s=5000, long_step_s=5000, **table)
     return {name: indices(events, name)[-1] for name in RISKS}
 
 
