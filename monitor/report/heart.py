@@ -134,7 +134,8 @@ def apnea(digest: Digest, end_s: float) -> Markup | None:
     night, minutes = digest.latest.get(("apnea_night", None)), digest.of("apnea_minute", "apnea")
     if not minutes or end_s < _NIGHT_S:
         return None
-    times_s, flags, _ = minutes[0][1].columns
+    times_s, flags, valid = minutes[0][1].columns
+    flags = np.where(valid, flags, np.nan)  # as in the night's summary
 
     def spans(chosen: Array, style: str) -> list[tuple[float, float, str]]:
         return [(t, t + 60, style) for t in times_s[chosen].tolist()]

@@ -63,6 +63,6 @@ def shown(value: Any, unit: str = "") -> str:
 def named(key: str, value: Any) -> tuple[str, str]:
     """A key that may end in its unit, and its value, in words."""
     name, _, unit = key.rpartition("_")
-    if name and unit in _UNITS:
+    if name and unit in _UNITS and not name.endswith("_per"):
         return name.replace("_", " "), shown(value, _UNITS[unit])
     return key.replace("_", " "), shown(value)

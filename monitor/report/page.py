@@ -146,7 +146,7 @@ def _window(channels: tuple[Channel, ...], occurrence: Occurrence) -> Window | N
         begin_s = max(math.floor(at_s / 60) * 60 - CTG_S + 240, 0)
         return Window(fetal, begin_s, begin_s + CTG_S)
     begin_s = max(at_s - CONTEXT_S[0], 0)
-    return Window(leads, begin_s, begin_s + sum(CONTEXT_S)) if leads else None
+    return Window(leads, begin_s, begin_s + sum(CONTEXT_S)) if leads and occurrence.first.code != "apnea" else None
 
 
 def _escalation(occurrence: Occurrence) -> str:
@@ -158,7 +158,7 @@ def _escalation(occurrence: Occurrence) -> str:
 def _strip(number: int, occurrence: Occurrence, window: Window | None, digest: Digest) -> Markup:
     alarm, at_s = occurrence.first, max(occurrence.first.at, 0)
     if window is None:
-        drawing = strips.beat_strip(at_s, digest)
+        drawing = strips.beat_strip(at_s, digest, 900 if alarm.code == "apnea" else 120)
     elif next(iter(window.samples)).kind is Kind.ECG:
         drawing = strips.ecg_strip(window, at_s, digest)
     else:

@@ -112,14 +112,14 @@ def ecg_strip(window: Window, at_s: float, digest: Digest) -> Markup:
     return svg(WIDTH, top + height + 15.5, f"ECG at {clock(at_s)}", parts)
 
 
-def beat_strip(at_s: float, digest: Digest) -> Markup:
-    """What there is to show of a moment without an ECG."""
-    begin_s = max(at_s - 90, 0)
-    near = slice(*np.searchsorted(digest.beats_s, (begin_s, begin_s + 120)))
+def beat_strip(at_s: float, digest: Digest, span_s: float) -> Markup:
+    """What there is to show of a moment without an ECG, and of a pattern too slow for an ECG strip."""
+    begin_s = max(at_s - 0.85 * span_s, 0)
+    near = slice(*np.searchsorted(digest.beats_s, (begin_s, begin_s + span_s)))
     times_s, rr_ms = digest.beats_s[near], digest.rr_ms[near]
     known = rr_ms[~np.isnan(rr_ms)]
     low_ms, high_ms = (known.min(), known.max()) if len(known) else (400, 1200)
-    chart = Chart("RR intervals, ms", (begin_s, begin_s + 120), drawing.round_ticks(low_ms, high_ms, 3), height=18)
+    chart = Chart("RR intervals, ms", (begin_s, begin_s + span_s), drawing.round_ticks(low_ms, high_ms, 3), height=18)
     chart.line(times_s, rr_ms, "thin")
     chart.dots(times_s, rr_ms)
     chart.parts.append(rules([chart.x(at_s)], [], chart.area, "moment"))

@@ -12,7 +12,7 @@ from monitor.config import BedConfig
 from monitor.recording.review import Review
 from monitor.report import drawing, page, render
 from simulators import simulate
-from support import bedside, program, started
+from support import bedside, indices, program, started
 
 PX_PER_MM = 96 / 25.4
 
@@ -121,6 +121,18 @@ def test_variability_has_its_three_plots_and_true_figures():
     html = render(Review(Beats(times_s), BedConfig(only=["hrv"])))
     assert all(f'aria-label="{plot}' in html for plot in ("Tachogram", "Spectrum", "Poincar"))
     assert float(re.search(r">LF, ms\u00b2</td><td>(\d+)", html)[1]) == pytest.approx(800, rel=0.05)
+
+
+def test_a_night_has_its_apnea_timeline():
+    def beats_s(k):
+        """Apnea in the middle third: the rate swings once in 50 s."""
+        return np.cumsum(0.9 + 0.02 * np.sin(1.5 * k) + 0.15 * np.sin(k * 0.9 * 2 * np.pi / 50) * (k // 1200 == 1))
+
+    source = Beats(beats_s(np.arange(3600)))
+    html = render(Review(source, BedConfig(only=["apnea"])))
+    minutes = [m for m in indices(analyze(source, only="apnea"), "apnea_minute") if m.validity == "valid"]
+    found = sum(minute.values["apnea"] for minute in minutes)
+    assert found and f"{found} of {len(minutes)} judged minutes" in html and f"apnea minutes</td><td>{found}<" in html
 
 
 def test_a_labour_has_its_trace_with_its_decelerations():
