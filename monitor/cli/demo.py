@@ -64,5 +64,5 @@ def demo(
     monitor = Monitor(config=config)
     for name, feed in zip(BEDS, with_history(BEDS.values()), strict=True):
         monitor.add(feed, name=name)
-    say("all four patients are synthetic; Ctrl-C stops the demonstration")
+    say("all four patients are synthetic; their history takes a few seconds to fill in, and Ctrl-C stops them")
     run_session(monitor, events, duration, around=[_broker(port)])

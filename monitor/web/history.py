@@ -2,6 +2,7 @@
 
 import time
 from collections import OrderedDict, deque
+from collections.abc import Callable
 from typing import Any
 
 from dsp.blocks import Kind
@@ -26,7 +27,9 @@ FEW_BEDS = 12  # up to this many, a tile has room for a second lead
 
 
 class BedHistory:
-    def __init__(self) -> None:
+    def __init__(self, past_s: float) -> None:
+        self.past_s = past_s
+        self.shown = False
         self.run: str | None = None
         self.now_s = 0.0
         self.heard_s = time.monotonic()  # when signal time last moved
@@ -80,7 +83,7 @@ class BedHistory:
             for trace in self.traces.values()
             if full or trace.name in self.leads[: self.tile_leads] or trace.kind in LABOUR
         ]
-        snapshot = {
+        snapshot: dict[str, Any] = {
             "status": self.status,
             "standing": list(self.standing.values()),
             "now": self.now_s,
@@ -163,9 +166,14 @@ def _trim(table: dict[Any, Any], size: int) -> None:
 
 
 class History:
-    """All beds. Strips outlive the samples that they were cut from, until newer ones need the room."""
+    """All beds. Strips outlive the samples that they were cut from, until newer ones need the room.
 
-    def __init__(self) -> None:
+    `past_s` says how much of a bed's signal is history that comes all at once. Pages do not see the bed until that is
+    over, or they would flash and sound through an hour of old alarms.
+    """
+
+    def __init__(self, past_s: Callable[[str], float] = lambda bed: 0.0) -> None:
+        self._past_s = past_s
         self.beds: dict[str, BedHistory] = {}
         self._strips: OrderedDict[tuple[str, str | None, str], dict[str, Any]] = OrderedDict()
         self._strip_bytes = 0
@@ -177,9 +185,8 @@ class History:
         run = event.run
         bed = self.beds.get(event.bed)
         if bed is None or (run and bed.run and run != bed.run):  # a restarted monitor counts time from 0 again
-            bed = self.beds[event.bed] = BedHistory()
+            bed = self.beds[event.bed] = BedHistory(self._past_s(event.bed))
         bed.run = run or bed.run
-        new = bed.status is None and type(event) is Status
         bed.tile_leads = 2 if len(self.beds) <= FEW_BEDS else 1
         on_tile = bed.take(event)
         if bed.awaited:
@@ -187,7 +194,10 @@ class History:
                 del bed.awaited[alarm_id]
                 if alarm_id in bed.alarms:
                     self._keep((event.bed, bed.run, alarm_id), bed.strip(alarm_id))
-        return on_tile and bed.status is not None, new
+        if bed.shown or bed.status is None:
+            return on_tile, False
+        bed.shown = not bed.past_s or bed.now_s > bed.past_s or bed.status.state == "ended"
+        return on_tile, bed.shown
 
     def strip(self, name: str, alarm_id: str) -> dict[str, Any] | None:
         bed = self.beds.get(name)

@@ -67,7 +67,7 @@ class _Viewer:
 
 class Viewers:
     def __init__(self, ward: Ward) -> None:
-        self.history = History()
+        self.history = History(self._past_s)
         self._ward = ward
         self._viewers: set[_Viewer] = set()
         self._failed = False
@@ -100,7 +100,8 @@ class Viewers:
                     _log.exception("the screen passed over a %s of bed %s", event.type, event.bed)
                 self._failed = True
                 continue
-            taken.append((event, on_tile))
+            if self.history.beds[event.bed].shown:
+                taken.append((event, on_tile))
             if new:
                 anew.add(event.bed)
         messages: dict[str | None, bytes] = {}
@@ -109,8 +110,10 @@ class Viewers:
                 watch = viewer.watch
                 if watch not in messages:
                     wanted = [e for e, on_tile in taken if (on_tile or e.bed == watch) and e.bed not in anew]
-                    messages[watch] = _message(events=wanted, beds=self._snapshots(sorted(anew), watch))
-                viewer.offer(messages[watch])
+                    beds = self._snapshots(sorted(anew), watch)
+                    messages[watch] = _message(events=wanted, beds=beds) if wanted or beds else b""
+                if messages[watch]:
+                    viewer.offer(messages[watch])
 
     async def attend(self, request: web.Request) -> web.WebSocketResponse:
         if len(self._viewers) >= MAX_VIEWERS:
@@ -142,6 +145,10 @@ class Viewers:
         for viewer in self._viewers:
             viewer.cut_off()
 
+    def _past_s(self, name: str) -> float:
+        bed = getattr(self._ward, "beds", {}).get(name)  # only a local ward has them
+        return getattr(bed.source, "head_start_s", 0.0) if bed else 0.0
+
     def _remove_beds(self) -> list[str]:
         beds = self.history.beds
         quiet = {name for name, bed in beds.items() if time.monotonic() - bed.heard_s > 2}
@@ -162,7 +169,7 @@ class Viewers:
 
     def _snapshots(self, names: Sequence[str], watch: str | None) -> list[dict[str, Any]]:
         beds = self.history.beds
-        return [beds[name].snapshot(name == watch) for name in names if name in beds and beds[name].status]
+        return [beds[name].snapshot(name == watch) for name in names if name in beds and beds[name].shown]
 
 
 def _message(**parts: Any) -> bytes:

@@ -72,7 +72,7 @@ const TILES = [
         tone: v.apnea ? "warn" : "",
         rows: [
           ["Last scored", v.apnea == null ? BLANK : v.apnea ? "Apnea" : "No apnea"],
-          [provisional ? "Night so far" : "Night", night ?? BLANK],
+          [provisional ? "Night so far" : "Night", night ?? (v.apnea == null ? BLANK : "too early")],
         ],
       };
     },
@@ -188,7 +188,8 @@ export class AdultView {
     const index = bed.index("hr");
     this.rate.update();
     setText(this.why, bed.fault ? "" : capital(index?.reason ?? ""));
-    setText(this.ectopy, number(bed.values("ectopy", 150).ventricular_per_min));
+    const ventricular = bed.beats.filter(({ t, label }) => label === "V" && t > bed.now - 60).length;
+    setText(this.ectopy, Number.isFinite(bed.rate("hr")) ? String(ventricular) : BLANK);
     this.trend.draw(bed.trend("hr"), Boolean(bed.fault));
     this.median.draw(bed);
     for (const tile of this.tiles) tile.update();

@@ -105,7 +105,7 @@ export class WardView {
     this.tiles = beds.map((bed) => new BedTile(bed, attempt, beds.length <= FEW_BEDS));
     this.element = h(
       "div.ward",
-      beds.length ? this.tiles.map((tile) => tile.element) : h("p.empty", "Waiting for beds"),
+      beds.length ? this.tiles.map((tile) => tile.element) : h("p.empty", "Waiting for beds…"),
     );
     this.tools = [];
     this.watcher = new IntersectionObserver((entries) => {

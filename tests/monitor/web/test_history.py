@@ -102,6 +102,11 @@ def test_a_restarted_monitor_starts_the_bed_afresh():
     assert (snapshot["now"], snapshot["waves"][0]["t"], snapshot["alarms"]) == (0.99, 0, [])
 
 
+def test_a_bed_is_shown_once_its_history_is_in():
+    ward = History(lambda bed: 3.0)
+    assert [ward.take(event)[1] for event in (status(), *map(second, range(5)))] == [0, 0, 0, 0, 1, 0]
+
+
 def test_the_tiles_of_a_large_ward_get_one_lead():
     ward, leads = History(), ("I", "II", "V1")
     ward.take(status(leads=leads))
