@@ -90,12 +90,12 @@ def _reference_per_min(resp: Array, rate_hz: float) -> float | None:
     return 60 * peak_hz if clear and SLOWEST_HZ <= peak_hz <= FASTEST_HZ else None
 
 
-def breathing(data: Path) -> dict[str, Any]:
-    """Against the RESP channels of challenge-2015. Every other record served for tuning and is left out."""
+def breathing(data: Path, tuning: bool = False) -> dict[str, Any]:
+    """Against the RESP channels of challenge-2015. Every other record served for tuning."""
     records = [r for r in annotated.records(data, "challenge-2015") if "RESP" in r.with_suffix(".hea").read_text()]
     errors: dict[str, list[float]] = {"valid": [], "questionable": [], "unavailable": []}
     used = set()
-    for record in records[1::2]:
+    for record in records[0 if tuning else 1 :: 2]:
         read = wfdb.rdrecord(str(record), channel_names=["RESP"])
         for index in _indices(record.with_suffix(".hea"), "breathing"):
             window = read.p_signal[round((index.t - WINDOW_S) * read.fs) : round(index.t * read.fs), 0]
@@ -140,4 +140,5 @@ def figures(data: Path) -> dict[str, Any]:
         "timing_1_ms_against_10_ms": _timing(model, [n for n in hugcdn if n.name.endswith("1")], coarse),
         "x22part": own_beats(data),
         "breathing": breathing(data),
+        "breathing_tuning_records": breathing(data, tuning=True),
     }
