@@ -27,7 +27,9 @@ def write_records(data: Path, folder: Path) -> None:
     import wfdb
 
     headers = sorted((data / "mitdb").glob("*.hea"))
-    day = np.concatenate([wfdb.rdrecord(str(h.with_suffix("")), physical=False, return_res=16).d_signal for h in headers])
+    day = np.concatenate(
+        [wfdb.rdrecord(str(h.with_suffix("")), physical=False, return_res=16).d_signal for h in headers]
+    )
     for name, hours, leads in (("day", 24, 1), ("tenth", 2.4, 1), ("day2", 24, 2)):
         samples = day[: int(hours * 3600 * 360), :leads]
         samples.astype("<i2").tofile(folder / f"{name}.dat")

@@ -105,6 +105,19 @@ def _other_shapes(s: State, lead: int, tick: int) -> tuple[float, float]:
 
 
 @vector_kernel
+def _like_p_wave(s: State, lead: int, tick: int) -> float:
+    """The best similarity, in shape and size, to what comes before the dominant beat's QRS."""
+    template, before, slope = s.template[s.dominant, lead], s.scratch, since(s.slope[lead], tick - 5)
+    for i in range(BEFORE - 8):
+        before[i] = template[i + 4] + template[i + 3] - template[i + 1] - template[i]
+    n = np.int64(11)
+    energy, best = dot(slope, slope, n) + TINY**2, 0.0
+    for shift in range(BEFORE - 8 - n + 1):
+        best = max(best, 2 * dot(slope, before[shift:], n) / (energy + dot(before[shift:], before[shift:], n)))
+    return best
+
+
+@vector_kernel
 def describe(s: State, lead: int, tick: int, look: int) -> float:
     """Fill a lead's features for the candidate at `tick`, with `look` ticks after it in view. Returns its span."""
     f = s.candidate_features[lead]
@@ -158,4 +171,12 @@ def describe(s: State, lead: int, tick: int, look: int) -> float:
     g[24] = 2 * s.last_sure - 1 + s.last_similarity
     g[25] = (look - 34) / 36
     g[26] = s.missing_at[lead] > tick - 48
+    g[27] = 2 * _like_p_wave(s, lead, tick) ** 2 if own < 0.5 * s.level[lead] else 0.0
+    g[28] = log_ratio(size, spread(s.template[s.dominant, lead][BEFORE - QRS :], window)) if s.beats else 0.0
+    g[29] = log_ratio(own / (size + TINY), 0.7) * 2
+    g[30] = log_ratio(s.width[s.dominant], 2.0) * 2 if s.beats else 0.0
+    g[31] = 2 * log_ratio(previous, s.usual)
+    g[32] = log_ratio(own, highest)
+    g[33] = max(4 - s.beats, 0) / 2
+    g[34] = max(1 - (tick - s.first_tick) / 300, 0.0)
     return size

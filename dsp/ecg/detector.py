@@ -1,6 +1,6 @@
 """The beat detector's loop over ticks.
 
-Peaks of the slope envelope are candidates. A network judges each one 0.27 s later; if it is unsure, it looks again
+Peaks of the slope envelope are candidates. A network judges each one 0.26 s later; if it is unsure, it looks again
 0.84 s after the candidate, and that is final. There is no other search-back.
 """
 
@@ -14,7 +14,7 @@ from dsp.ecg.shapes import learn, locate, trust
 from dsp.ecg.state import INTERVALS, QUEUE, RING, TINY, State, since
 from dsp.jit import kernel, vector_kernel
 
-FIRST_LOOK, SECOND_LOOK = 34, 105
+FIRST_LOOK, SECOND_LOOK = 33, 105
 STATUS_TICKS = 64
 LEAST_MV, LEAST_COUNTS = 0.05, 8.0  # a smaller deflection is never a beat
 

@@ -17,7 +17,7 @@ QRS = 12  # half of the window in which shapes are compared
 SHAPES = 8
 INTERVALS = 8
 QUEUE = 32
-CANDIDATE_FEATURES, LABEL_FEATURES = 160, 128
+CANDIDATE_FEATURES, LABEL_FEATURES = 168, 128
 TINY = 1e-9
 NEVER = -1e9
 

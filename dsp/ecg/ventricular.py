@@ -188,7 +188,8 @@ class Ventricular(Stage):
     def _beat(self, beat: Beat, row: list[float], found: list[Finding]) -> None:
         self._beats.append((beat.t, row))
         odds = row[detector.VENTRICULAR]
-        if odds < -2.5 and (odds < -7 or row[detector.SIMILARITY] > 0.85):
+        similarity = row[detector.SIMILARITY]
+        if odds < (0 if similarity > 0.93 else -2.5 if similarity > 0.85 else -7):
             self._suspects, self._usual_beats = 0, self._usual_beats + 1
             self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)
             self._usual_rr_s += 0.1 * ((beat.rr_ms or 800) / 1000 - self._usual_rr_s)

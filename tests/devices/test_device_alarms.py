@@ -45,7 +45,7 @@ def test_a_capture_gives_its_signal_packets_and_nothing_from_before_the_reset(da
     assert len(samples) == CAPTURES[name][0] and np.isfinite(samples).all()
 
 
-@pytest.mark.parametrize("name", [name for name in CAPTURES if name != "asys"])
+@pytest.mark.parametrize("name", CAPTURES)
 def test_a_capture_gives_its_rate_and_its_lethal_alarm_or_none(data, name):
     events = analyze(capture(data, name), format="olimex-p2", rate_hz=125, only="rhythm", strict=True)
     if bpm := CAPTURES[name][1]:

@@ -129,7 +129,9 @@ def test_only_an_acknowledgement_leaves_the_latched_state_and_nothing_leaves_ove
 
 
 CODES = ["asystole", "vfib", "vtach", "extreme_tachy", "hr_high", "pause", "noise", "signal_lost", "device_lost"]
-STEPS = st.lists(st.tuples(st.sampled_from([0, 0.5, 2, 7]), st.sampled_from([*CODES, "ack"]), st.booleans()), max_size=50)
+STEPS = st.lists(
+    st.tuples(st.sampled_from([0, 0.5, 2, 7]), st.sampled_from([*CODES, "ack"]), st.booleans()), max_size=50
+)
 
 
 def run(steps, polled=False):

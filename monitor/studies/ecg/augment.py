@@ -12,7 +12,7 @@ Random = np.random.Generator
 
 # The first channel of each noise record is kept for testing up to here.
 NOISE_TEST_S = 540
-_STRETCHES = (0.78, 0.85, 0.92, 1.0, 1.0, 1.0, 1.08, 1.17, 1.28)
+_STRETCHES = (0.7, 0.78, 0.85, 0.92, 1.0, 1.0, 1.0, 1.08, 1.17, 1.28)
 
 
 class Excerpt(Struct):
@@ -82,8 +82,8 @@ def retimed(excerpt: Excerpt, random: Random) -> Excerpt:
         return excerpt
     out, beats, t, k = np.zeros_like(source), [], 0.6, 0
     end_s, p_s = len(source) / rate_hz - 0.7, t
-    modes = ["fast", "fast", "slow", "none", "standstill", "block", "block", "escape"]
-    mode, p_gain = "same" if random.random() < 0.5 else random.choice(modes), log_uniform(random, 0.8, 2)
+    modes = ["fast", "fast", "slow", "none", "standstill", "block", "block", "escape", "escape", "uneven"]
+    mode, p_gain = "same" if random.random() < 0.5 else random.choice(modes), log_uniform(random, 0.8, 1.7)
     while t < end_s:
         until_s = t + random.uniform(6, 18)
         fast_s, slow_s, uneven = (
@@ -97,6 +97,7 @@ def retimed(excerpt: Excerpt, random: Random) -> Excerpt:
             before_s, after_s = np.diff(excerpt.beats_s[j - 1 : j + 2])
             rr_s = {"fast": fast_s, "slow": slow_s}.get(mode, after_s)
             rr_s = max(rr_s * np.exp(random.normal(0, uneven)), 0.195) if mode in ("fast", "slow") else rr_s
+            rr_s = log_uniform(random, 0.3, 1.3) if mode == "uneven" else rr_s
             left_s, right_s = min(0.3, 0.38 * before_s, 0.5 * rr_s), min(0.55, 0.65 * after_s, 0.65 * rr_s)
             dropped = (
                 mode in ("none", "standstill") or (mode == "block" and k % ratio) or (mode == "escape" and t < escape_s)
@@ -120,6 +121,24 @@ def retimed(excerpt: Excerpt, random: Random) -> Excerpt:
         mode = "same" if mode != "same" and random.random() < 0.6 else random.choice(modes)
     out += random.standard_normal(out.shape) * log_uniform(random, 0.002, 0.03)
     return Excerpt(out, rate_hz, np.array([t for t, _ in beats]), np.array([label for _, label in beats], "U1"), [])
+
+
+def dwarf_some(excerpt: Excerpt, random: Random) -> None:
+    """Shrink every second or third beat, and maybe turn it over: small beats between large ones are beats still."""
+    if len(excerpt.beats_s) < 4:
+        return
+    k, period = np.arange(len(excerpt.beats_s)), random.choice([2, 2, 2, 3])
+    small = (k % period == random.integers(period)) & (excerpt.beats_s > random.uniform(-40, 30))
+    if (excerpt.labels == "V").mean() > 0.2:
+        small = excerpt.labels != "V"
+    edges_s = excerpt.beats_s[:-1] + 0.68 * np.diff(excerpt.beats_s)
+    share = np.interp(
+        excerpt.times_s, np.c_[edges_s - 0.03, edges_s + 0.03].ravel(), np.c_[small[:-1], small[1:]].ravel()
+    )
+    for column, size in zip(excerpt.samples.T, excerpt.sizes(), strict=True):
+        baseline = np.interp(excerpt.times_s, edges_s, column[(edges_s * excerpt.rate_hz).astype(int)])
+        gain = log_uniform(random, min(max(0.22, 0.2 / size), 0.6), 0.6) * random.choice([-1, 1])
+        column += share * (gain - 1) * (column - baseline)
 
 
 def hurried(excerpt: Excerpt, random: Random) -> Excerpt:
@@ -153,6 +172,8 @@ def add_tall_t_waves(excerpt: Excerpt, random: Random) -> None:
         -0.5 * (np.arange(-int(0.2 * excerpt.rate_hz), int(0.2 * excerpt.rate_hz)) / excerpt.rate_hz / width_s) ** 2
     )
     heights = excerpt.sizes() * random.uniform(0.3, 1.3) * random.choice([-1, 1], excerpt.samples.shape[1])
+    if random.random() < 0.3:  # a T wave that swings both ways
+        bell = np.gradient(bell) / np.abs(np.gradient(bell)).max() / 2
     excerpt.samples += np.convolve(marks, bell, "same")[: len(excerpt.samples), None] * heights
 
 

@@ -65,12 +65,14 @@ def _candidates(records: Sequence[Record], noises: Noises, judge: Array, random:
         r for r in records if r.database != "vfdb" and not (r.alarm and r.alarm[1] and r.alarm[0] != "Tachycardia")
     ]
     for _, excerpt in draw(trusted, random, count):
-        if random.random() < 0.25:
+        if random.random() < 0.28:
             runs.scatter(excerpt, random)
         elif random.random() < 0.33:
             excerpt = augment.retimed(excerpt, random)
         elif random.random() < 0.03:
             excerpt = augment.hurried(excerpt, random)
+        elif random.random() < 0.25:
+            augment.dwarf_some(excerpt, random)
         if random.random() < 0.08 and len(excerpt.beats_s):
             augment.add_tall_t_waves(excerpt, random)
         if random.random() < 0.06:

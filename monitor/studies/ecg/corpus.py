@@ -12,6 +12,7 @@ from monitor.studies.shipped import database
 
 AAMI = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F", "Q": "/fQ?"}
 FIBRILLATION = ("(VF", "(VFL", "(VFIB")
+ICU_ALARM_S = 20.0  # an ICU monitor's alarm is about this last stretch of its record
 # The test set of de Chazal et al. (2004) and two paced records. 202 is left to training: it is the patient of 201.
 _HELD_OUT_MITDB = "100 103 105 111 113 117 121 123 200 210 212 213 214 219 221 222 228 231 232 233 234 104 217"
 _CLASS = {symbol: label for label, symbols in AAMI.items() for symbol in symbols}

@@ -1,5 +1,6 @@
 """What a set of ECG models reaches on the held-out patients."""
 
+import itertools
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ from dsp.events import Alarm, Beat, Event
 from monitor.config import BedConfig
 from monitor.offline import analyze
 from monitor.studies.ecg.augment import NOISE_TEST_S
-from monitor.studies.ecg.corpus import FIBRILLATION, Record, records
+from monitor.studies.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record, records
 from monitor.studies.scoring import AlarmScore, Counts, alarm_spans, match, percent, within
 
 _LEARNING_S = 300.0  # AAMI EC57 does not score the first five minutes
+_NEARLY_ASYSTOLE_S = 3.9
 _RATE_ALARMS = ("pause", "extreme_brady", "extreme_tachy", "hr_low", "hr_high")
 _VENTRICULAR = ("vfib", "vtach")
 # Our alarms that agree with each alarm of an ICU monitor: the same one, or a graver one that holds it back.
@@ -26,7 +28,6 @@ AGREEING = {
     "Ventricular_Tachycardia": _VENTRICULAR,
     "Ventricular_Flutter_Fib": _VENTRICULAR,
 }
-ICU_ALARM_S = 20.0
 
 
 def configured(models: Path, **alarms: Any) -> BedConfig:
@@ -47,6 +48,10 @@ def _scored(record: Record, events: list[Event], start_s: float, end_s: float) -
     return record.beats_s[keep], record.labels[keep], [b for b, skip in zip(beats, out, strict=True) if not skip]
 
 
+def _silences(record: Record, least_s: float) -> list[tuple[float, float]]:
+    return [(a, b) for a, b in itertools.pairwise(record.beats_s) if b - a > least_s]
+
+
 def _detection(held_out: list[Record], noises: list[Record], models: Path) -> dict[str, Any]:
     clean, noisy, delays_s, lethal = Counts(), Counts(), [], AlarmScore()
     for record in held_out:
@@ -63,7 +68,8 @@ def _detection(held_out: list[Record], noises: list[Record], models: Path) -> di
             events = analyze(source(record, samples=x), config=configured(models), strict=True)
             wanted_s, _, found = _scored(record, events, 60, 59 + NOISE_TEST_S)
             noisy.add(len(match(wanted_s, np.array([b.t for b in found]))[0]), len(wanted_s), len(found))
-            lethal.blame(alarm_spans(events, ("asystole", *_VENTRICULAR)), record.spans("(VT"), NOISE_TEST_S)
+            excused = record.spans("(VT") + _silences(record, _NEARLY_ASYSTOLE_S)
+            lethal.blame(alarm_spans(events, ("asystole", *_VENTRICULAR)), excused, NOISE_TEST_S)
     delay_s = dict(zip(("median_delay_s", "p99_delay_s"), np.percentile(delays_s, [50, 99]).round(2), strict=True))
     in_noise = {"false_lethal_alarms": lethal.false, "hours": round(lethal.watched_s / 3600, 1)}
     return {"beats": clean.figures() | delay_s, "beats_at_6_db": noisy.figures() | in_noise}
@@ -96,8 +102,10 @@ def _holter(held_out: list[Record], models: Path, scores: dict[str, AlarmScore])
             scores[code].catch(alarm_spans(truth, [code]), alarm_spans(events, either))
             scores[code].blame(alarm_spans(events, [code]), alarm_spans(truth, either), record.duration_s)
         scores["vtach"].catch(true_runs(record), alarm_spans(events, _VENTRICULAR))
+        scores["asystole"].catch(_silences(record, 4.0), alarm_spans(events, ["asystole"]))
         for code in (*_VENTRICULAR, "asystole"):
-            scores[code].blame(alarm_spans(events, [code]), ventricular * (code != "asystole"), record.duration_s)
+            excused = _silences(record, _NEARLY_ASYSTOLE_S) if code == "asystole" else ventricular
+            scores[code].blame(alarm_spans(events, [code]), excused, record.duration_s)
     return {f"{label}_beats": counts.figures() for label, counts in labelled.items()}
 
 

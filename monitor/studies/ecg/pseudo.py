@@ -8,11 +8,9 @@ from dsp.ecg import detector
 from dsp.ecg.front import TICK_HZ
 from monitor.studies.ecg.augment import Excerpt
 from monitor.studies.ecg.beats import run
-from monitor.studies.ecg.corpus import FIBRILLATION, Record
+from monitor.studies.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record
 from monitor.studies.scoring import within
 from simulators.rhythms import scripted
-
-_ICU_ALARM_S = 20.0  # the monitor's alarm is about this last stretch
 
 
 def model_labelled(record: Record, judge: Array) -> Record | None:
@@ -35,7 +33,7 @@ def model_labelled(record: Record, judge: Array) -> Record | None:
     labels = np.where(similarity > 0.88, "N", "?")
     rhythms, tachycardia = list(record.rhythms), record.spans("(VT")
     if record.alarm and record.alarm[0].startswith("Ventricular") and record.alarm[1]:
-        odd = (similarity < 0.7) & (np.r_[1, intervals_s] < 0.65) & (times_s > record.duration_s - _ICU_ALARM_S)
+        odd = (similarity < 0.7) & (np.r_[1, intervals_s] < 0.65) & (times_s > record.duration_s - ICU_ALARM_S)
         edges = np.flatnonzero(np.diff(np.r_[0, odd, 0])).reshape(-1, 2)
         tachycardia = [(times_s[a] - 0.15, times_s[b - 1] + 0.25) for a, b in edges if b - a >= 4]
         rhythms += [(a, b, "(VT") for a, b in tachycardia]

@@ -39,7 +39,9 @@ class Runs:
         wave = wave - np.linspace(wave[0], wave[-1], len(wave))
         return np.asarray(wave / (np.ptp(wave, axis=0) + 1e-6))
 
-    def insert(self, excerpt: Excerpt, random: Random, start_s: float, count: int) -> tuple[float, float]:
+    def insert(
+        self, excerpt: Excerpt, random: Random, start_s: float, count: int, gain: float = 1.0
+    ) -> tuple[float, float]:
         """Replace what follows the first beat after `start_s` by a run. Returns the run's first and last beat."""
         x, rate_hz, old_s = excerpt.samples, excerpt.rate_hz, excerpt.beats_s
         k, end_s = int(np.searchsorted(old_s, start_s)), len(x) / rate_hz
@@ -55,14 +57,14 @@ class Runs:
         new_s = new_s[new_s < end_s]
         if not len(new_s) or last - first < 10:
             return end_s, end_s
-        sizes = np.sqrt(excerpt.sizes()) * np.exp(random.normal(0.15, 0.45) + random.normal(0, 0.35, x.shape[1]))
+        sizes = gain * np.sqrt(excerpt.sizes()) * np.exp(random.normal(0.15, 0.45) + random.normal(0, 0.35, x.shape[1]))
         grain = np.median(np.abs(np.diff(x[:2000], 2, axis=0)), axis=0) * random.uniform(0.4, 1.2)
         x[first:last] = np.linspace(x[first], x[last], last - first) + grain * random.standard_normal(
             x[first:last].shape
         )
 
         one, other = self._complex(random, x.shape[1]), self._complex(random, x.shape[1])
-        varied, widening, blend = random.choice([0.05, 0.15, 0.5]), log_uniform(random, 0.95, 1.6), 0.0
+        varied, widening, blend = random.choice([0.05, 0.15, 0.5]), log_uniform(random, 0.95, 1.6) ** (count > 1), 0.0
         # The T wave comes sooner in a fast run, and the QRS does not narrow.
         tail_s = max(min(1.15 * rr_s, 0.48), 0.1 * widening + 0.12) if count > 1 else 0.48
         lags_s = np.interp(
@@ -78,8 +80,19 @@ class Runs:
         excerpt.labels = np.r_[excerpt.labels[: k + 1], np.full(len(new_s), "V"), excerpt.labels[resume:]]
         return float(new_s[0]), float(new_s[-1])
 
+    def _pattern(self, excerpt: Excerpt, random: Random) -> None:
+        """Bigeminy or trigeminy of one shape, which may dwarf the patient's own beats, from the start or later."""
+        period, start_s = random.choice([2, 2, 3]), random.uniform(-30, 30)
+        seed, k = random.integers(2**32), int(np.searchsorted(excerpt.beats_s, start_s))
+        excerpt.samples *= log_uniform(random, 0.25, 0.9)
+        while k < len(excerpt.beats_s) - 2:
+            self.insert(excerpt, np.random.default_rng(seed), excerpt.beats_s[k], 1, 1.5)
+            k += period
+
     def scatter(self, excerpt: Excerpt, random: Random) -> None:
         """Single beats, couplets and runs all through an excerpt."""
+        if random.random() < 0.22:
+            return self._pattern(excerpt, random)
         t = random.uniform(3, 25)
         while t < len(excerpt.samples) / excerpt.rate_hz:
             count = random.choice(

@@ -18,8 +18,8 @@ from monitor.pipeline import Pipeline
 from monitor.studies import freeze
 from monitor.studies.ecg.augment import Noises
 from monitor.studies.ecg.beats import draw
-from monitor.studies.ecg.corpus import FIBRILLATION, Record
-from monitor.studies.ecg.figures import ICU_ALARM_S, configured, source
+from monitor.studies.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record
+from monitor.studies.ecg.figures import configured, source
 from monitor.studies.ecg.runs import Runs
 from monitor.studies.scoring import within
 
