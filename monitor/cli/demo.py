@@ -14,7 +14,7 @@ from monitor.cli.console import say
 MQTT_PORT = 1883
 # Each bed's simulator, and the seconds of its past that are analysed at the start so that every tile has a value.
 BEDS = {
-    "1 Arrhythmias": ("arrhythmias", 420.0),  # ventricular tachycardia follows 12 s later
+    "1 Arrhythmias": ("arrhythmias", 425.0),  # ventricular tachycardia follows 7 s later
     "2 Sleep": ("sleeper", 3900.0),
     "3 Twelve leads": ("lvh", 420.0),
     "4 Labour": ("labour", 4200.0),
