@@ -1,6 +1,7 @@
 """A WFDB record with its annotations."""
 
 import heapq
+import math
 import re
 import struct
 from collections.abc import Iterator
@@ -106,7 +107,9 @@ def _annotations(marks: Marks, ticks_hz: float, end_s: float, path: Path) -> Non
 
 def write_wfdb(review: Review, marks: Marks, stem: Path) -> None:
     channels = [channel for channel in review.recording.channels if channel.kind is not Kind.BEATS]
-    rate_hz, frames, signals = _signals(review, channels, stem) if channels else (_TICKS_HZ, 0, [])
+    rate_hz, frames, signals = (
+        _signals(review, channels, stem) if channels else (_TICKS_HZ, math.ceil(review.end_s * _TICKS_HZ), [])
+    )
     record = f"{stem.name} {len(signals)} {rate_hz:.12g} {frames}"
     if start := review.recording.start:
         record += f" {start:%H:%M:%S}.{start.microsecond // 1000:03d} {start:%d/%m}/{start.year:04d}"

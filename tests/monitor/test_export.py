@@ -118,6 +118,7 @@ def test_beats_alone_become_annotations_alone():
     times_s = np.r_[0.5, 1.25, 5000.0]
     export(Review(Beats(times_s, labels="NVS"), BedConfig(only=["beats"])), ALL, OUT, "rec")
     assert_same(read(OUT / "rec.hea"), {"beats": times_s})
+    assert wfdb.rdrecord(str(OUT / "rec")).n_sig == 0
     assert [(t, text) for t, _, text in in_pyedflib()[2] if len(text) == 1] == list(zip(times_s, "NVS", strict=True))
 
 
