@@ -49,8 +49,8 @@ def _surroundings(s: State, lead: int, tick: int, look: int, own: float, f: Arra
         for i in range(start, min(start + length, known + 1), 2):
             peak = max(peak, envelope[i])
         f[_ENVELOPE + k] = 2 * peak / (peak + own) - 0.5 if start <= known else 0.0
-        highest = max(highest, peak)
-        total += peak if 16 <= k < 28 else 0.0
+        highest = max(highest, np.float64(peak))
+        total += np.float64(peak) if 16 <= k < 28 else 0.0
         start += length
     return highest, total / 12
 

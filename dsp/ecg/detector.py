@@ -9,7 +9,7 @@ import numpy as np
 from dsp.blocks import Array
 from dsp.ecg.candidates import ENVELOPE_LAG, LIKE_LAST, describe
 from dsp.ecg.labels import describe_beat
-from dsp.ecg.nets import across_leads
+from dsp.ecg.nets import Count, across_leads
 from dsp.ecg.shapes import learn, locate, trust
 from dsp.ecg.state import INTERVALS, QUEUE, RING, TINY, State, since
 from dsp.jit import kernel, vector_kernel
@@ -77,7 +77,7 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
 
 
 @vector_kernel
-def _middle(values: Array, n: int) -> float:
+def _middle(values: Array, n: Count) -> float:
     """The median of the first n values, which are left sorted."""
     for i in range(1, n):
         value, j = values[i], i

@@ -13,6 +13,9 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.jit import vector_kernel
 
+# Callers pass a constant as np.int64, or Numba would compile the callee anew for each value.
+Count = int | np.int64
+
 MAX_LEADS = 3
 FIRST, SECOND, JOINT, OUTPUTS = 96, 48, 32, 4
 WORK = FIRST + 2 * SECOND + JOINT + SECOND + 4
@@ -36,7 +39,7 @@ def size(inputs: int) -> int:
 
 
 @vector_kernel
-def dense(net: Array, offset: int, x: Array, out: Array, least: float) -> int:
+def dense(net: Array, offset: Count, x: Array, out: Array, least: float) -> Count:
     """One layer, four outputs at a time; `least` 0 makes it a ReLU. Returns where the next layer starts."""
     n = len(x)
     biases = net[offset + n * len(out) :]
@@ -63,7 +66,8 @@ def across_leads(net: Array, features: Array, used: Array, work: Array, out: Arr
     second = work[FIRST + 2 * SECOND + JOINT :][: SECOND + 4]
     for j in range(2 * SECOND):
         pooled[j] = 0
-    offset, total = 0, 0.0
+    offset: Count = 0
+    total = np.float64(0)
     for lead in range(len(used)):
         if used[lead]:
             offset = dense(net, dense(net, np.int64(0), features[lead], first, 0.0), first, second, -np.inf)

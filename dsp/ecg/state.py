@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.ecg.nets import MAX_LEADS, OUTPUTS, WORK
+from dsp.ecg.nets import MAX_LEADS, OUTPUTS, WORK, Count
 from dsp.jit import vector_kernel
 
 State = Any  # one element of an array of STATE
@@ -96,7 +96,7 @@ def since(ring: Array, tick: int) -> Array:
 
 
 @vector_kernel
-def dot(a: Array, b: Array, n: int) -> float:
+def dot(a: Array, b: Array, n: Count) -> float:
     total = np.float32(0)
     for i in range(n):
         total += a[i] * b[i]
@@ -104,7 +104,7 @@ def dot(a: Array, b: Array, n: int) -> float:
 
 
 @vector_kernel
-def correlation(a: Array, b: Array, n: int) -> float:
+def correlation(a: Array, b: Array, n: Count) -> float:
     """Pearson's, of the first n values."""
     sa = sb = aa = bb = ab = 0.0
     for i in range(n):
@@ -120,7 +120,7 @@ def log_ratio(a: float, b: float) -> float:
 
 
 @vector_kernel
-def spread(values: Array, n: int) -> float:
+def spread(values: Array, n: Count) -> float:
     low = high = values[0]
     for i in range(n):
         low, high = min(low, values[i]), max(high, values[i])

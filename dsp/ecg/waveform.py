@@ -49,9 +49,10 @@ def prepare(ticks: Array, end: int, lead: int, calibrated: bool, x: Array) -> fl
         later, total = x[lag:], np.float32(0)
         for i in range(INPUTS - lag):
             total += x[i] * later[i]
-        dipped |= total < 0
+        if total < 0:
+            dipped = True
         if dipped and total / (INPUTS - 0.7 * lag) > best:
-            best, best_lag = total / (INPUTS - 0.7 * lag), lag
+            best, best_lag = np.float64(total) / (INPUTS - 0.7 * lag), lag
     x[INPUTS] = min(max(np.log(rms / 0.25), -3.0), 2.0) if calibrated else 0.0
     x[INPUTS + 1], x[INPUTS + 2], x[INPUTS + 3] = calibrated, 3 * best - 1.5, np.log((best_lag + 5) / 25)
     return rms

@@ -67,7 +67,7 @@ class Windows(Stage):
 
     def _window(self, end_s: float) -> Window:
         first = max(self._first, self._end - len(self._ring))
-        samples, start_s = self._ring.take(np.arange(first, self._end), axis=0, mode="wrap"), first / self._rate_hz
+        samples, start_s = self._ring[np.arange(first, self._end) % len(self._ring)], first / self._rate_hz
         return Window(samples, self._rate_hz, start_s, end_s, [beat for beat in self._beats if beat[0] > start_s])
 
 

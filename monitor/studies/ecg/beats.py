@@ -152,8 +152,8 @@ def label_rows(records: Sequence[Record], noises: Noises, judge: Array, count: i
         if random.random() < 0.35:
             runs.scatter(excerpt, random)
         if random.random() < 0.12 and len(excerpt.beats_s):  # another lead is chosen, or the patient turns over
-            k, leads = random.integers(len(excerpt.samples)), excerpt.samples.shape[1]
-            excerpt.samples[k:] = excerpt.samples[k:] @ random.normal(0, 0.9, (leads, leads))
+            row, leads = random.integers(len(excerpt.samples)), excerpt.samples.shape[1]
+            excerpt.samples[row:] = excerpt.samples[row:] @ random.normal(0, 0.9, (leads, leads))
         if random.random() < 0.5:
             noises.disturb(excerpt, random, 0.7)
         beats, _, rows = run(excerpt, judge, calibrated=random.random() < 0.85)

@@ -33,7 +33,7 @@ class Runs:
             widths_s = np.r_[
                 log_uniform(random, 0.018, 0.05) * random.uniform(0.6, 1.2, 3), random.uniform(0.045, 0.08)
             ]
-            heights = random.normal([[0], [1], [0.1], [-0.4]], [[0.25], [0.15], [0.5], [0.18]], (4, leads))
+            heights = random.normal([[0.0], [1.0], [0.1], [-0.4]], [[0.25], [0.15], [0.5], [0.18]], (4, leads))
             wave = np.exp(-0.5 * ((_LAGS_S[:, None] - centres_s) / widths_s) ** 2) @ heights
             wave *= random.choice([-1, 1], leads)
         wave = wave - np.linspace(wave[0], wave[-1], len(wave))

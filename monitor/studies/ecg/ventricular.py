@@ -32,6 +32,7 @@ class WaveformNet(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         maps = x[:, None, None, : waveform.INPUTS]
         for layer, (n, out, length) in zip(self.convolutions, waveform.CONVOLUTIONS, strict=True):
+            assert isinstance(layer, nn.Linear)
             kernel = layer.weight.view(out, 1, length, n).permute(0, 3, 1, 2)  # the stage keeps channels last
             maps = nn.functional.conv2d(maps, kernel, layer.bias, stride=(1, 2)).relu()
         pooled = self.dropout(torch.cat([maps.mean((2, 3)), maps.amax((2, 3))], 1))
@@ -79,8 +80,8 @@ def _stretches(record: Record) -> Iterator[tuple[str, Stretch]]:
                 (edges[k], edges[k + 1]) for k in bare
             ]
         group = "clean" if record.database in ("mitdb", "ludb", "synthetic") else "sick"
-        classes = (OTHER,) if group == "clean" else _HARMLESS
-        yield from ((group, (record, a, b, classes)) for a, b in _outside(record, unsure))
+        harmless = (OTHER,) if group == "clean" else _HARMLESS
+        yield from ((group, (record, a, b, harmless)) for a, b in _outside(record, unsure))
 
 
 _SHARES = {"fibrillation": 0.17, "tachycardia": 0.1, "clean": 0.27, "sick": 0.14, "icu": 0.2, "false": 0.12}
