@@ -71,6 +71,6 @@ async def replay(hours: int) -> Counter[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--days", type=float, default=2, help="2 take under three minutes")
+    parser.add_argument("--days", type=float, default=2, help="two take about three minutes")
     counts = asyncio.run(replay(max(3, round(24 * parser.parse_args().days))))
     print(", ".join(f"{name} {count}" for name, count in counts.items()), f"in {time.process_time():.0f} s of CPU")

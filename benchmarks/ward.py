@@ -18,10 +18,11 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import datetime
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -123,20 +124,27 @@ class Later(Feed):
 
 class Senders(Hub):
     def __init__(self, url: str, monitor: Monitor, filled: list[Bed]) -> None:
-        self._hub: Any = open_source(f"{url}/in/+?max_beds={len(filled)}")
+        self.hub: Any = open_source(f"{url}/in/+?max_beds={len(filled)}")
         self._monitor, self._filled = monitor, {bed.name: bed for bed in filled}
 
     async def feeds(self) -> AsyncIterator[Feed]:
-        async for feed in self._hub.feeds():
+        async for feed in self.hub.feeds():
             yield Later(feed, self._filled[feed.name].now_s)
             resume(self._monitor.beds[feed.name], self._filled[feed.name])
+
+
+async def until(check: Callable[[], object]) -> None:
+    while not check():  # noqa: ASYNC110
+        await asyncio.sleep(0.1)
 
 
 def memory_mb(part: str) -> float:
     return int(re.findall(rf"{part}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def monitor_process(filled: list[Bed], url: str, folder: str, setup: str, seconds: float, pipe: Connection) -> None:
+def monitor_process(
+    filled: list[Bed], url: str, folder: str, setup: str, seconds: float, others: dict[str, int], pipe: Connection
+) -> None:
     os.dup2(os.open(f"{folder}/log", os.O_WRONLY | os.O_CREAT), 2)
     config = Config(
         mqtt={"url": url, "waves": setup != "lean", "beats": setup != "lean"},
@@ -145,7 +153,7 @@ def monitor_process(filled: list[Bed], url: str, folder: str, setup: str, second
     )
     monitor = Monitor(config=config)
     if setup == "full":
-        monitor.add(Senders(url, monitor, filled))
+        monitor.add(senders := Senders(url, monitor, filled))
     else:
         for bed in filled:
             assert isinstance(bed.source, Patient)
@@ -153,14 +161,17 @@ def monitor_process(filled: list[Bed], url: str, folder: str, setup: str, second
             resume(monitor.beds[bed.name], bed)
 
     async def measure() -> None:
-        while not any(bed.source.start for bed in monitor.beds.values()):  # noqa: ASYNC110
-            await asyncio.sleep(0.1)
+        await until(lambda: setup != "full" or senders.hub.subscribed)
+        pipe.send("listening")
+        await until(lambda: any(bed.source.start for bed in monitor.beds.values()))
         await asyncio.sleep(SETTLE_S)
         began, cpu_s = time.time(), time.process_time()
+        before = {name: usage(pid) for name, pid in others.items()}
         await asyncio.sleep(seconds)
+        rates = {name: (usage(pid) - before[name]) / (time.time() - began) for name, pid in others.items()}
         cores = (time.process_time() - cpu_s) / (time.time() - began)
         shed = sum(bed.source.counters["jobs_shed"] for bed in monitor.beds.values())
-        pipe.send((began, time.time(), cores, memory_mb("RssAnon"), shed, len(monitor.beds)))
+        pipe.send((began, time.time(), cores, rates, memory_mb("RssAnon"), shed, len(monitor.beds)))
         monitor.stop()
 
     @contextlib.asynccontextmanager
@@ -173,7 +184,7 @@ def monitor_process(filled: list[Bed], url: str, folder: str, setup: str, second
 
 
 @contextlib.contextmanager
-def mosquitto(folder: str) -> Iterator[int]:
+def mosquitto(folder: str) -> Iterator[tuple[int, int]]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     config = Path(folder, "mosquitto.conf")
@@ -183,7 +194,7 @@ def mosquitto(folder: str) -> Iterator[int]:
     ) as broker:
         try:
             time.sleep(0.5)
-            yield port
+            yield port, broker.pid
         finally:
             broker.terminate()
 
@@ -198,7 +209,7 @@ def connect(port: int) -> paho.Client:
 def send(filled: list[Bed], port: int, done: Connection) -> dict[str, list[float]]:
     """Plays the devices, in turn, until the monitor has measured. Returns when each message was sent."""
     client, shape, sent = connect(port), Shape(("II", "V1"), RATE_HZ, "mV"), {bed.name: [] for bed in filled}
-    began_s = time.monotonic() + 2
+    began_s = time.monotonic()
     for n in range(10**9):
         k, bed = n // len(filled), filled[n % len(filled)]
         assert isinstance(bed.source, Patient)
@@ -212,44 +223,70 @@ def send(filled: list[Bed], port: int, done: Connection) -> dict[str, list[float
     return sent
 
 
+def usage(pid: int) -> Array:
+    """A process's CPU seconds, and the megabytes that it has read."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    read = re.findall(r"rchar: (\d+)", Path(f"/proc/{pid}/io").read_text())[0]
+    return np.array([sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), int(read) / 1e6])
+
+
+@contextlib.contextmanager
+def bedside(*arguments: str) -> Iterator[int]:
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen([sys.executable, "-m", "monitor", *arguments], stdout=quiet, stderr=quiet) as process:
+        try:
+            yield process.pid
+        finally:
+            process.terminate()
+
+
+def delays_ms(heard: list[tuple[float, Any]], from_s: float, sent: dict[str, list[float]]) -> Iterator[float]:
+    """A sample is at hand when the block that holds it is due, or was sent."""
+    for when, alarm in heard:
+        k = math.floor((alarm["at"] - from_s + 1e-6) / BLOCK_S)
+        origin = datetime.fromisoformat(alarm["time"]).timestamp() - alarm["t"]
+        due = sent[alarm["bed"]][: k + 1][-1] if sent else origin + from_s + (k + 1) * BLOCK_S
+        yield 1000 * (when - due)
+
+
 def trial(filled: list[Bed], setup: str, seconds: float, libraries_mb: float) -> None:
-    with tempfile.TemporaryDirectory() as folder, mosquitto(folder) as port:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        port, broker = stack.enter_context(mosquitto(folder))
+        url, others = f"mqtt://127.0.0.1:{port}", {"mosquitto": broker}
+        if setup == "watched":
+            others["alarms"] = stack.enter_context(bedside("alarms", "--mqtt", url))
+            others["central"] = stack.enter_context(bedside("central", "--mqtt", url, "--web", "127.0.0.1:0"))
         results, pipe = FORK.Pipe(duplex=False)
-        process = FORK.Process(
-            target=monitor_process, args=(filled, f"mqtt://127.0.0.1:{port}", folder, setup, seconds, pipe)
-        )
+        process = FORK.Process(target=monitor_process, args=(filled, url, folder, setup, seconds, others, pipe))
         process.start()
         pipe.close()
-        heard: list[tuple[float, bytes]] = []
+        messages: list[tuple[float, bytes]] = []
         subscriber = connect(port)
-        subscriber.on_message = lambda _, __, message: heard.append((time.time(), message.payload))
+        subscriber.on_message = lambda _, __, message: messages.append((time.time(), message.payload))
         subscriber.subscribe("bedside/v1/+/alarm/+", qos=1)
         subscriber.loop_start()
-        sent = send(filled, port, results) if setup == "full" else {}
         try:
-            began, ended, cores, own_mb, shed, beds = results.recv()
+            results.recv()
+            sent = send(filled, port, results) if setup == "full" else {}
+            began, ended, cores, rates, own_mb, shed, beds = results.recv()
         except EOFError:
             raise SystemExit(Path(folder, "log").read_text()) from None
         process.join()
         subscriber.loop_stop()
 
-    delays_ms, technical, seen = [], Counter[str](), set()
-    for when, payload in heard:
+    first: dict[tuple[str, int], tuple[float, Any]] = {}
+    for when, payload in messages:
         alarm = json.loads(payload)
-        if began < when < ended and (key := (alarm["bed"], alarm["seq"])) not in seen:
-            seen.add(key)
-            if alarm["category"] == "technical":
-                technical[alarm["code"]] += alarm["phase"] == "start"
-                continue
-            # The sample is at hand when the block that holds it is due, or was sent.
-            k = math.floor((alarm["at"] - filled[0].now_s + 1e-6) / BLOCK_S)
-            origin = datetime.fromisoformat(alarm["time"]).timestamp() - alarm["t"]
-            due = sent[alarm["bed"]][k] if sent else origin + filled[0].now_s + (k + 1) * BLOCK_S
-            delays_ms.append(1000 * (when - due))
-    middle, high, worst = np.percentile(delays_ms or [math.nan], [50, 99, 100])
+        if when < ended:
+            first.setdefault((alarm["bed"], alarm["seq"]), (when, alarm))
+    technical = Counter(a["code"] for _, a in first.values() if (a["category"], a["phase"]) == ("technical", "start"))
+    heard = [(when, a) for when, a in first.values() if when > began and a["category"] == "physiological"]
+    middle, high, worst = np.percentile(list(delays_ms(heard, filled[0].now_s, sent)) or [math.nan], [50, 99, 100])
+    remarks = [f"{rates['mosquitto'][1]:.2f} MB/s", *(f"{name} {rate[0]:.3f}" for name, rate in rates.items())]
+    remarks += [f"{count} {code} alarms" for code, count in technical.items()]
     print(
-        f"{beds:5} {setup:>8} {cores:6.3f} {own_mb + libraries_mb:6.0f} {len(delays_ms):7}"
-        f" {middle:7.1f} {high:7.1f} {worst:7.1f} {shed:5}  {dict(technical) or ''}",
+        f"{beds:5} {setup:>8} {cores:6.3f} {own_mb + libraries_mb:6.0f} {len(heard):7}"
+        f" {middle:7.1f} {high:7.1f} {worst:7.1f} {shed:5}  {', '.join(remarks)}",
         flush=True,
     )
 
@@ -264,10 +301,11 @@ def main() -> None:
     parser.add_argument(
         "--setups",
         nargs="+",
-        choices=["lean", "usual", "full"],
+        choices=["lean", "usual", "full", "watched"],
         default=["usual", "full"],
         help="for the largest ward. usual: everything published, the screen served. lean: no waves or beats published, "
-        "no screen. full: as usual, with MQTT input and recording",
+        "no screen. full: as usual, with MQTT input and recording. watched: as usual, with "
+        "`bedside alarms` and `bedside central` subscribed",
     )
     flags = parser.parse_args()
     fill_s = 60 * flags.fill_minutes
@@ -275,7 +313,10 @@ def main() -> None:
     pieces = scripted(script, duration_s=sum(seconds for _, seconds in script)).read()
     signal = np.concatenate([batch.blocks[0].samples for batch in pieces])
 
-    print(" beds    setup  cores     MB  alarms  p50 ms  p99 ms  max ms  shed  technical alarms", flush=True)
+    print(
+        " beds    setup  cores     MB  alarms  p50 ms  p99 ms  max ms  shed  into the broker, cores of others",
+        flush=True,
+    )
     filler = Filler(signal, fill_s)
     filled: list[Bed] = []
     running: list[Any] = []
