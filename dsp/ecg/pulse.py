@@ -18,7 +18,7 @@ _SMOOTH, _SMOOTHER, _TROUGH, _TROUGH_AT, _PEAK, _PEAK_AT, _LEVEL, _LAST_AT, _STE
 
 class Pulse(Tap):
     t: float
-    height: float
+    height: float  # 0 marks the start of a gap
     rise_s: float  # height over steepest slope
 
 
@@ -29,6 +29,9 @@ def _find(samples: Array, start: int, rate_hz: float, s: Array, out: Array) -> i
     for k in range(len(samples)):
         value, now = samples[k, 0], (start + k) / rate_hz
         if not abs(value) < 1e12:
+            if s[_LEVEL] > 1e-12:
+                out[n], s[_LEVEL] = (now, now, 0.0, 0.0), 0
+                n += 1
             s[_LIVE] = 0
             continue
         if s[_LIVE] == 0:
@@ -38,7 +41,7 @@ def _find(samples: Array, start: int, rate_hz: float, s: Array, out: Array) -> i
         step = follow * (s[_SMOOTH] - s[_SMOOTHER])
         s[_SMOOTHER] += step
         y = s[_SMOOTHER]
-        s[_LEVEL] = s[_LEVEL] * fade + 1e-15
+        s[_LEVEL] = max(s[_LEVEL] * fade, 1e-15)
         if step > s[_STEEPEST]:
             s[_STEEPEST], s[_STEEPEST_AT] = step, now
         if y > s[_PEAK]:
@@ -70,7 +73,7 @@ class Pulses(Stage):
 
     def feed(self, span: Span) -> list[Finding]:
         start, samples = span.samples((self._channel,))
-        out = np.empty((int(len(samples) / self._channel.rate_hz * 5) + 3, 4))
+        out = np.empty((int(len(samples) / self._channel.rate_hz * 10) + 5, 4))
         n = _find(samples, start, self._channel.rate_hz, self._state, out)
         return [Pulse(*row) for row in out[:n].tolist()]
 
@@ -80,7 +83,12 @@ class Witness:
 
     def __init__(self) -> None:
         self._pulses: deque[Pulse] = deque(maxlen=90)
-        self.add = self._pulses.append
+
+    def add(self, pulse: Pulse) -> None:
+        if pulse.height:
+            self._pulses.append(pulse)
+        else:
+            self._pulses.clear()  # a missing wave is not a missing pulse
 
     def between(self, start_s: float, end_s: float) -> list[Pulse] | None:
         """The believable pulses of beats between two moments; None if the wave was not steady before."""

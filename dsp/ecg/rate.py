@@ -219,7 +219,7 @@ class Rate(Stage):
             self._due_s = max(self._due_s, at)
         bpm: float | None = None
         validity: Validity = "unavailable"
-        if self._lost.present:
+        if self._lost.present or (self._ecg and at - self._signal_s > 1.5 * _LOST_S):
             reason: str | None = "no signal"
         elif self._fibrillating:
             reason = "ventricular fibrillation"

@@ -111,6 +111,14 @@ def test_a_pulse_that_goes_on_unmoved_refutes_fibrillation_and_one_that_stops_do
     assert started(with_pulse(x, times_s[(times_s < 20) | (times_s > 35)]), "vfib")
 
 
+@pytest.mark.parametrize(("wave", "code"), [(70.0, "asystole"), (np.nan, "noise")])
+def test_behind_noise_a_pulse_that_stops_is_asystole_and_a_missing_wave_is_not(wave, code):
+    times_s = np.arange(1, 25, 0.8)
+    x = np.c_[drawn(times_s, 45), pulse_wave(times_s, 45)]
+    x[25 * 250 :, :2], x[25 * 250 + 100 :, 2] = np.random.default_rng(0).normal(0, 1.5, (5000, 2)), wave
+    assert [e.code for e in started(watch(x, unit=["mV", "mV", "mmHg"], names=["II", "V1", "ABP"]))] == [code]
+
+
 def test_limits_belong_to_the_bed():
     x = after_sinus("tachycardia", 20)
     assert not started(watch(x, hr_high={"bpm": 180}, extreme_tachy={"bpm": 200}))
