@@ -1,7 +1,6 @@
 """The analyses in the order they run. Each is a module with a `Settings` struct and `stages(context)`."""
 
 import importlib
-import importlib.util
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -27,13 +26,6 @@ class Analysis(Struct, frozen=True):
         return list(importlib.import_module(self.module).stages(context))
 
 
-def _built(analysis: Analysis) -> bool:
-    try:
-        return importlib.util.find_spec(analysis.module) is not None
-    except ModuleNotFoundError:
-        return False
-
-
 _HEART = (Kind.ECG, Kind.BEATS)
 ANALYSES = {
     analysis.name: analysis
@@ -47,7 +39,6 @@ ANALYSES = {
         Analysis("ctg", "dsp.ctg.analysis", (Kind.FHR,)),
         Analysis("ctg-risk", "dsp.ctg.risk", (Kind.FHR,), ("ctg",)),
     )
-    if _built(analysis)
 }
 CHOICES = [name for name, analysis in ANALYSES.items() if not analysis.internal]
 

@@ -1,7 +1,6 @@
 """Synthetic patients by name. Each module listed here has `SCENARIOS`, from a name to a function of the options."""
 
 import importlib
-import importlib.util
 from collections.abc import Callable
 
 from devices.source import Options, Recording
@@ -12,7 +11,7 @@ _MODULES = ("simulators.rhythms", "simulators.sleeper", "simulators.twelve_lead"
 
 def scenarios() -> dict[str, Callable[[Options], Recording]]:
     found: dict[str, Callable[[Options], Recording]] = {}
-    for module in filter(importlib.util.find_spec, _MODULES):
+    for module in _MODULES:
         found |= importlib.import_module(module).SCENARIOS
     return found
 

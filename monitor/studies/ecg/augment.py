@@ -141,6 +141,20 @@ def dwarf_some(excerpt: Excerpt, random: Random) -> None:
         column += share * (gain - 1) * (column - baseline)
 
 
+def drown(excerpt: Excerpt, noises: "Noises", random: Random) -> None:
+    """Put noise alone in place of a stretch. Without such stretches the judge learns to guess beats by the rhythm."""
+    x, sizes = excerpt.samples, excerpt.sizes()
+    first = int(max(random.uniform(-0.15, 0.8), 0) * len(x))
+    n = min(int(random.uniform(3, 25) * excerpt.rate_hz), len(x) - first)
+    size, white = log_uniform(random, 0.03, 2), random.random() < 0.4
+    for lead in range(x.shape[1]):
+        noise = random.standard_normal(n) if white else noises.draw(random, n, excerpt.rate_hz, tremor=0)
+        x[first : first + n, lead] = x[first, lead] + noise * size * sizes[lead]
+    start_s, end_s = first / excerpt.rate_hz, (first + n) / excerpt.rate_hz
+    keep = (excerpt.beats_s < start_s) | (excerpt.beats_s > end_s)
+    excerpt.beats_s, excerpt.labels = excerpt.beats_s[keep], excerpt.labels[keep]
+
+
 def hurried(excerpt: Excerpt, random: Random) -> Excerpt:
     """A supraventricular tachycardia made of one of the excerpt's beats, whose T wave comes sooner at that rate."""
     rate_hz, n = excerpt.rate_hz, len(excerpt.samples)
@@ -253,7 +267,7 @@ class Noises:
             for _ in range(random.poisson(0.6 * harsh)):
                 rows, snr_db = together if random.random() < 0.4 else stretch(0.7, 20), random.uniform(-26, 8)
                 x[rows, lead] += self.draw(random, rows.stop - rows.start, rate_hz) * size * 10 ** (-snr_db / 20)
-                buried[rows, lead] |= snr_db < -17
+                buried[rows, lead] |= snr_db < -13
             if random.random() < 0.25 * harsh:
                 x[stretch(10, 100), lead] *= log_uniform(random, max(0.12, min(0.15 / sizes[lead], 1)), 4)
             if random.random() < (0.25 if leads > 1 else 0.12) * harsh:

@@ -77,7 +77,9 @@ def _candidates(records: Sequence[Record], noises: Noises, judge: Array, random:
             augment.add_tall_t_waves(excerpt, random)
         if random.random() < 0.06:
             augment.add_pacing_spikes(excerpt, random)
-        if random.random() < 0.75:
+        if random.random() < 0.14:
+            augment.drown(excerpt, noises, random)
+        if random.random() < 0.7:
             noises.disturb(excerpt, random)
         beats, rows, _ = run(excerpt, judge, calibrated=random.random() < 0.85)
         times_s, found_s = rows[:, 0] / TICK_HZ, beats[:, detector.POSITION] / TICK_HZ

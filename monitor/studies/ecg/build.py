@@ -43,7 +43,7 @@ def build(data: Path, out: Path, hold_out: bool) -> None:
     everyone = known + [pseudo.model_labelled(record, teacher) or record for record in chosen("challenge-2015", "vfdb")]
     with_beats = [record for record in everyone if len(record.beats_s) > 3]
 
-    judge = beats.train_judge(with_beats, noises, ((500, 800), (2000, 3000), (3500, 5000), (4000, 14000)))
+    judge = beats.train_judge(with_beats, noises, ((500, 800), (2000, 3000), (3500, 5000), (4000, 20000)))
     _save("qrs", judge, out)
     _save("beat_label", beats.train_labeller(beats.label_rows(with_beats, noises, judge, 5000)), out)
     _save("waveform", ventricular.train_waveform(*ventricular.windows(everyone, noises, 70_000), steps=8000), out)
