@@ -9,7 +9,7 @@ from dsp.blocks import Array
 from dsp.ctg import textures
 from dsp.ctg.baseline import trimmed_mean
 from dsp.ctg.trace import RATE_HZ
-from dsp.entropy import approximate_entropy, sample_entropy
+from dsp.entropy import _matches, _templates
 from dsp.jit import kernel
 from dsp.spectra import band_power, welch
 
@@ -116,6 +116,19 @@ def lempel_ziv_phrases(bits: Array) -> int:
     return phrases + (matched > 0)
 
 
+def _entropies(z: Array) -> list[float]:
+    """ApEn, then SampEn, at both tolerances. Counting matches is the main cost of all features, so they share it."""
+    order = np.argsort(z)
+    pairs, triples = _templates(z, order, 2), _templates(z, order, 3)
+    last = int(np.argmax(order[order < len(z) - 1]))  # the one pair that starts no triple, which SampEn leaves out
+    approximate, sample = [], []
+    for tolerance in (0.15, 0.2):
+        short, long = _matches(pairs, 2, tolerance), _matches(triples, 3, tolerance)
+        approximate.append(float(np.log((short + 1) / len(short)).mean() - np.log((long + 1) / len(long)).mean()))
+        sample.append(math.log((short.sum() - 2 * short[last]) / long.sum()) if long.any() else math.nan)
+    return approximate + sample
+
+
 def nonlinear(x: Array) -> dict[str, float]:
     t = np.linspace(-1, 1, len(x))
     basis = np.array([np.ones(len(x)), t, t**2 - np.mean(t**2)])
@@ -124,9 +137,8 @@ def nonlinear(x: Array) -> dict[str, float]:
     if rest.std() < 1e-6:
         return dict.fromkeys(names, math.nan)
     z = rest / rest.std()
-    entropies = [measure(z, 2, r) for measure in (approximate_entropy, sample_entropy) for r in (0.15, 0.2)]
     bits = (np.diff(z) > 0).astype(np.uint8)
-    return dict(zip(names, [*entropies, lempel_ziv_phrases(bits) * math.log2(len(bits)) / len(bits)], strict=True))
+    return dict(zip(names, [*_entropies(z), lempel_ziv_phrases(bits) * math.log2(len(bits)) / len(bits)], strict=True))
 
 
 def spectral(x: Array) -> dict[str, float]:

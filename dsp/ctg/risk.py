@@ -76,7 +76,9 @@ class Risk(Stage):
 
     def _assess(self, history: History) -> Iterator[Index]:
         values = risk_features(history)
-        if self._wavelet:
+        if self._wavelet and history.watched_s < features.WINDOW_S:  # counts and norms grow with the window
+            values |= dict.fromkeys(features.names(*self._wavelet), np.nan)
+        elif self._wavelet:
             values |= features.thesis_features(history.bpm[-features.WINDOW_S * RATE_HZ :], *self._wavelet)
         validity, reason = _validity(history, values["loss_30min_percent"])
         index = functools.partial(

@@ -48,7 +48,7 @@ def test_deceleration_capacity_matches_phase_rectified_averaging():
 def test_a_users_model_may_use_any_feature_and_never_alarms(paper):
     arrays = {"center": np.array([100.0]), "scale": np.array([10.0]), "w0": np.ones((1, 1)), "b0": np.zeros(1)}
     Model(structs.replace(shipped("acidemia").card, features=["mean_bpm"]), arrays).save("own.npz")
-    events = paper(11).read("ctg-risk", risk={"model": "own.npz"})
+    events = paper(30).read("ctg-risk", risk={"model": "own.npz"})
     last = indices(events, "acidemia_risk")[-1]
     assert last.values["probability"] == pytest.approx(1 / (1 + np.exp(-4)), abs=0.002)
     assert last.details["drivers"][0]["log_odds"] == pytest.approx(4, abs=0.1)
