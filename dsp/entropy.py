@@ -9,7 +9,7 @@ from dsp.jit import kernel
 
 
 @kernel
-def _templates(x: Array, starts: Array, length: int) -> Array:
+def embed(x: Array, starts: Array, length: int) -> Array:
     """A column for each template that holds no gap, in the order of `starts`."""
     whole = np.empty((length, len(starts)))
     n = 0
@@ -23,7 +23,7 @@ def _templates(x: Array, starts: Array, length: int) -> Array:
 
 
 @kernel
-def _matches(templates: Array, length: int, tolerance: float) -> Array:
+def count_matches(templates: Array, length: int, tolerance: float) -> Array:
     """How many others each template matches over its first `length` points.
 
     Templates are sorted by their first point, so the candidates of each are one run, which is compared with SIMD.
@@ -62,9 +62,9 @@ def _prepare(x: Array, dimension: int, tolerance: float | None) -> tuple[Array, 
 def sample_entropy(x: Array, dimension: int = 2, tolerance: float | None = None) -> float:
     """Richman and Moorman (2000). `tolerance` is in the unit of `x`, by default 0.2 SD. NaN if no templates match."""
     x, order, tolerance = _prepare(x, dimension, tolerance)
-    templates = _templates(x, order, dimension + 1)
-    longer = _matches(templates, dimension + 1, tolerance).sum()
-    return math.log(_matches(templates, dimension, tolerance).sum() / longer) if longer else math.nan
+    templates = embed(x, order, dimension + 1)
+    longer = count_matches(templates, dimension + 1, tolerance).sum()
+    return math.log(count_matches(templates, dimension, tolerance).sum() / longer) if longer else math.nan
 
 
 def approximate_entropy(x: Array, dimension: int = 2, tolerance: float | None = None) -> float:
@@ -72,7 +72,7 @@ def approximate_entropy(x: Array, dimension: int = 2, tolerance: float | None = 
     x, order, tolerance = _prepare(x, dimension, tolerance)
     phi = []
     for length in (dimension, dimension + 1):
-        counts = _matches(_templates(x, order, length), length, tolerance)
+        counts = count_matches(embed(x, order, length), length, tolerance)
         if not len(counts):
             return math.nan
         phi.append(float(np.log((counts + 1) / len(counts)).mean()))

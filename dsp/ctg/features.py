@@ -9,7 +9,7 @@ from dsp.blocks import Array
 from dsp.ctg import textures
 from dsp.ctg.baseline import trimmed_mean
 from dsp.ctg.trace import RATE_HZ
-from dsp.entropy import _matches, _templates
+from dsp.entropy import count_matches, embed
 from dsp.jit import kernel
 from dsp.spectra import band_power, welch
 
@@ -119,11 +119,11 @@ def lempel_ziv_phrases(bits: Array) -> int:
 def _entropies(z: Array) -> list[float]:
     """ApEn, then SampEn, at both tolerances. Counting matches is the main cost of all features, so they share it."""
     order = np.argsort(z)
-    pairs, triples = _templates(z, order, 2), _templates(z, order, 3)
+    pairs, triples = embed(z, order, 2), embed(z, order, 3)
     last = int(np.argmax(order[order < len(z) - 1]))  # the one pair that starts no triple, which SampEn leaves out
     approximate, sample = [], []
     for tolerance in (0.15, 0.2):
-        short, long = _matches(pairs, 2, tolerance), _matches(triples, 3, tolerance)
+        short, long = count_matches(pairs, 2, tolerance), count_matches(triples, 3, tolerance)
         approximate.append(float(np.log((short + 1) / len(short)).mean() - np.log((long + 1) / len(long)).mean()))
         sample.append(math.log((short.sum() - 2 * short[last]) / long.sum()) if long.any() else math.nan)
     return approximate + sample
