@@ -8,6 +8,8 @@ demo: $(VENV)/.run
 	$(BIN)/bedside demo
 
 test: $(VENV)/.test
+	@# Compiles the kernels once, so that no test waits for that.
+	$(BIN)/bedside run sim:lvh sim:labour --duration 0.1 --no-web --no-record
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.test
