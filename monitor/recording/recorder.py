@@ -26,7 +26,7 @@ from monitor.recording.store import tidy
 from monitor.recording.writer import Lane, Writer
 from monitor.tables import convert
 
-STUCK_S = 10.0  # a disk that has taken nothing of a bed for this long has failed
+STUCK_S = 10.0  # a recording that is this far behind has failed
 _ROUND_S = 0.25
 _TIDY_S = 3600.0
 
@@ -109,7 +109,7 @@ class Recorder:
                     self._hand_over(kept)
                 problem = lane.error or lane.sync_error
                 if not problem and now_s - min(lane.since_s or now_s, lane.unsynced_s or now_s) > STUCK_S:
-                    problem = "the disk does not answer"
+                    problem = f"writing is over {STUCK_S:g} s behind: the disk is stuck, or the machine overloaded"
                 counters = kept.journal.bed.source.counters
                 if round(lane.lost_s) > counters["unrecorded_s"]:
                     counters["unrecorded_s"] = round(lane.lost_s)
