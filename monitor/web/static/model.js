@@ -6,15 +6,16 @@ import { Trace, decode } from "./trace.js";
 export const STALE_S = 3.5;
 export const RANK = { low: 1, medium: 2, high: 3 };
 export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole)/; // alarm codes
+const LETHAL = ["vtach", "vfib", "asystole"];
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
-/** Gravest first: by priority, then what nobody has acknowledged, then what is still going on. */
+/** Gravest first: by priority, then what nobody has acknowledged, then what is going on, then what is lethal. */
 export function byGravity(a, b) {
   const weight = (x) =>
     8 * RANK[x.priority] + 4 * !x.acknowledged + 2 * (x.state === "active") + (x.category !== "technical");
-  return weight(b) - weight(a) || b.at - a.at;
+  return weight(b) - weight(a) || LETHAL.indexOf(b.code) - LETHAL.indexOf(a.code) || b.at - a.at;
 }
 
 function trim(map, size) {

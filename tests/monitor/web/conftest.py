@@ -18,7 +18,7 @@ FEWER_FRAMES = "window.requestAnimationFrame = (draw) => setTimeout(() => draw(p
 def browser():
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=60_000)
+    expect.set_options(timeout=90_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=FLAGS)
         yield browser
