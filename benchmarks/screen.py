@@ -18,17 +18,17 @@ from monitor.live import Monitor
 from monitor.web.server import serve
 from simulators.rhythms import scripted
 
-HISTORY_S, QUIET_S = 20.0, 6.0
+HISTORY_S, QUIET_S = 20.0, 8.0
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-# A frame counts if the first bed's wave was drawn in it.
+# A frame counts if waves were drawn in it.
 # A task queued from an animation frame runs once that frame is painted.
 PROBE = """() => {
-  window.probe = { frames: [], shown: {} };
-  const wave = document.querySelector(".sweep canvas").getContext("2d");
-  wave.stroke = function () {
+  window.probe = { frames: [], shown: {}, began: performance.now() };
+  const stroke = CanvasRenderingContext2D.prototype.stroke;
+  CanvasRenderingContext2D.prototype.stroke = function () {
     const now = document.timeline.currentTime;
     if (now !== probe.frames.at(-1)) probe.frames.push(now);
-    CanvasRenderingContext2D.prototype.stroke.call(this);
+    stroke.call(this);
   };
   new MutationObserver((changes) => {
     for (const { target: { dataset } } of changes) {
@@ -60,7 +60,8 @@ async def measure(beds: int, seconds: float, chromium: str, screenshot: str | No
         page = await browser.new_page(viewport={"width": 1920, "height": 1080})
         await page.goto(url)
         async with monitor, monitor.subscribe("alarm") as alarms:
-            await asyncio.sleep(QUIET_S)
+            await page.locator(".bed").nth(beds - 1).wait_for(timeout=300_000)
+            await asyncio.sleep(QUIET_S - 3)
             await page.evaluate(PROBE)
             cpu_s = time.process_time()
             await asyncio.sleep(seconds + 7)
@@ -76,12 +77,13 @@ async def measure(beds: int, seconds: float, chromium: str, screenshot: str | No
         if isinstance(event, Alarm) and event.priority == "high":
             due_s.setdefault(event.bed, clocks[event.bed].began_s + event.at - HISTORY_S)
     delays_ms = [1000 * (probe["shown"][bed] - at_s) for bed, at_s in due_s.items() if bed in probe["shown"]]
-    frames_s = np.array(probe["frames"]) / 1000
-    each_second = np.bincount((frames_s - frames_s[0]).astype(int))[:-1]
+    each_second = np.histogram(probe["frames"], probe["began"] + 1000 * np.arange(int(seconds) + 7))[0]
     print(f"{beds} beds at 1920 x 1080, no GPU; monitor and server took {cpu_s / (seconds + 7):.2f} of a core")
     print(f"frames a second: mean {each_second.mean():.1f}, worst second {each_second.min()} (target 30)")
     print(f"{len(delays_ms)} of {len(due_s)} alarms shown; sample to screen (target 250 ms):", end=" ")
-    print("median {:.0f} ms, 95 % {:.0f} ms, worst {:.0f} ms".format(*np.percentile(delays_ms, [50, 95, 100])))
+    print(
+        "median {:.0f} ms, 95 % {:.0f} ms, worst {:.0f} ms".format(*np.percentile(delays_ms or [np.nan], [50, 95, 100]))
+    )
 
 
 def main() -> None:
