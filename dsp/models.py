@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
+from dsp import model_kinds
 from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.jit import kernel
@@ -19,6 +20,7 @@ FORMAT = 1
 SHIPPED = Path(__file__).parent / "weights"
 MAX_BYTES = 256 * 2**20
 PACKED = "packed"  # the kind of a flat array of `weights` that a stage's own kernel evaluates
+_DAMAGE = (ValueError, TypeError, IndexError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 class Card(Struct, kw_only=True):
@@ -71,7 +73,7 @@ def _check_trees(arrays: Mapping[str, Array], features: int) -> None:
     # The kernel checks no bounds; children after their parent also rule out a loop.
     roots, links, n = arrays["roots"], arrays["links"], len(arrays["numbers"])
     whole = (roots.dtype.kind, roots.ndim, links.dtype.kind, links.shape, arrays["numbers"].ndim)
-    if whole != ("i", 1, "i", (n, 4), 1):
+    if whole != ("i", 1, "i", (n, 4), 1) or arrays["numbers"].dtype.char not in "fd" or not len(roots):
         raise ValueError("its trees have the wrong shape")
     inner = np.flatnonzero(links[:, 0] >= 0)
     children = links[inner, 1:3]
@@ -80,7 +82,22 @@ def _check_trees(arrays: Mapping[str, Array], features: int) -> None:
         raise ValueError("its trees are not linked up")
 
 
-KINDS: dict[str, Callable[[Mapping[str, Array], Array], Array]] = {"network": _network, "trees": _trees}
+def _forest(arrays: Mapping[str, Array], x: Array) -> Array:
+    """Trees whose leaves hold the share of cases. They were grown on single precision."""
+    z = model_kinds.prepared(arrays, x).clip(-1e38, 1e38).astype(np.float32).astype(np.float64, order="C")
+    total = _walk(z, arrays["roots"], arrays["links"], arrays["numbers"])
+    return model_kinds.share_log_odds(total / len(arrays["roots"]))
+
+
+KINDS: dict[str, Callable[[Mapping[str, Array], Array], Array]] = {
+    "network": _network,
+    "trees": _trees,
+    "forest": _forest,
+    "layers": model_kinds.layers,
+    "kernels": model_kinds.kernels,
+    "neighbours": model_kinds.neighbours,
+    "convolution": model_kinds.convolution,
+}
 
 
 class Model(Struct):
@@ -105,13 +122,39 @@ class Model(Struct):
             np.savez_compressed(file, **contents)
 
 
+def _check_archive(path: Path | str) -> None:
+    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it holds more than {MAX_BYTES >> 20} MB")
+        if damaged := archive.testzip():
+            raise ValueError(f"its part {damaged} is damaged")
+        # No checksum covers the list of parts, and damage to it can hide the last ones. The end record counts them.
+        file.seek(-12 - len(archive.comment), 2)
+        if int.from_bytes(file.read(2), "little") != len(archive.infolist()):
+            raise ValueError("its list of parts is damaged")
+
+
+def _check(model: Model) -> None:
+    card, arrays = model.card, model.arrays
+    if not 0 < card.threshold < 1:
+        raise ValueError("its threshold is not between 0 and 1")
+    inputs = len(card.features)
+    if card.kind not in ("network", "trees"):
+        inputs = model_kinds.check(arrays, inputs)
+    if card.kind in ("trees", "forest"):
+        _check_trees(arrays, inputs)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(model.logit(np.zeros(len(card.features)))).all():
+            raise ValueError("its weights are not finite")
+
+
 def load(path: Path | str) -> Model:
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it holds more than {MAX_BYTES >> 20} MB")
+        _check_archive(path)
         with np.load(path, allow_pickle=False) as file:
             arrays = {name: file[name] for name in file.files}
+        if odd := [name for name, a in arrays.items() if not isinstance(a, np.ndarray) or a.dtype.kind not in "biuf"]:
+            raise ValueError(f"its part {odd[0]} holds no numbers")
         text = arrays.pop("card").tobytes()
         version = msgspec.json.decode(text, type=dict).get("format")
         if version != FORMAT:
@@ -123,15 +166,12 @@ def load(path: Path | str) -> Model:
             return model
         if model.card.kind not in KINDS:
             raise ValueError(f"its kind {model.card.kind!r} is unknown")
-        if model.card.kind == "trees":
-            _check_trees(arrays, len(model.card.features))
-        if not np.isfinite(model.logit(np.zeros(len(model.card.features)))).all():
-            raise ValueError("its weights are not finite")
+        _check(model)
     except OSError as error:
         raise InputError(f"cannot read the model {path}: {error.strerror or error}") from None
     except KeyError as error:
         raise InputError(f"{path} is not a usable model: it lacks {error}") from None
-    except (ValueError, TypeError, IndexError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is not a usable model: {error}") from None
     return model
 
@@ -148,4 +188,6 @@ def for_task(task: str, offered: Collection[str], path: str | None = None) -> Mo
         raise InputError(f"{path} is a model for {model.card.task!r}, not for {task!r}")
     if unknown := [name for name in model.card.features if name not in offered]:
         raise InputError(f"{path or task} needs features that {task!r} does not give: {', '.join(unknown[:8])}")
+    if path and model.card.kind != PACKED and model.logit(np.zeros(len(model.card.features))).shape != (1,):
+        raise InputError(f"{path} is not a usable model: it gives more than one probability")
     return model

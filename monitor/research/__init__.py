@@ -1,0 +1,1 @@
+"""The research bench: tables of features, learners, and evaluation with subjects kept apart."""
