@@ -8,8 +8,7 @@ import contextlib
 import functools
 import hashlib
 import os
-import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -118,5 +117,16 @@ class Store(Struct):
                     path.write_bytes(msgspec.json.encode(_Receipt(source, written, outcome)))
         return outcome
 
-    def remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def open(self, specs: Sequence[str]) -> None:
+        """Leave a mark, so that another run that shares the folder does not find it empty and remove it."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.slot(specs[0], ".open").touch()
+
+    def remove(self, specs: Sequence[str]) -> None:
+        """What belongs to these recordings, and the folder if nothing else is in it."""
+        own = {self.slot(spec, "").name for spec in specs}
+        with contextlib.suppress(OSError):
+            for path in list(self.folder.iterdir()):
+                if path.name.partition(".")[0] in own:
+                    path.unlink()
+            self.folder.rmdir()

@@ -113,7 +113,7 @@ def analyze(
                 for k, spec in enumerate(files)
             )
         else:
-            store = None if out is None else task.store(out / ".resume")
+            store = None if out is None else task.store(out / ".resume", files)
             work = functools.partial(_resumed, task, store) if store else functools.partial(_analyze_one, task)
             outcomes = cohort.run(work, files, jobs, scheduler, done)
         for _, outcome in tally.watch(outcomes):

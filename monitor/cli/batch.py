@@ -38,10 +38,11 @@ class Reading(Struct, kw_only=True):
         self.config = msgspec.convert(_absolute(msgspec.to_builtins(self.config)), Config)
         return [spec if spec.startswith("sim:") else os.path.abspath(spec) for spec in specs]
 
-    def store(self, folder: Path, *settings: Any) -> Store:
+    def store(self, folder: Path, specs: Sequence[str]) -> Store:
+        store = Store(folder, repr(self).encode(errors="backslashreplace"))
         with blaming(folder.parent):
-            folder.mkdir(parents=True, exist_ok=True)
-        return Store(folder, repr((self, settings)).encode(errors="backslashreplace"))
+            store.open(specs)
+        return store
 
 
 def _absolute(table: dict[str, Any]) -> dict[str, Any]:
@@ -89,8 +90,8 @@ class Tally:
         """The receipts stay while a file has failed, so that the next run does only what is left."""
         if self._reused:
             say(f"{self._reused} of {len(self._specs)} files were done by an earlier run")
-        if store and (not self.failed or len(self._specs) == 1 or not any(store.folder.glob("*.json"))):
-            store.remove()
+        if store and len(self.failed) in (0, len(self._specs)):
+            store.remove(self._specs)
         if self.failed:
             if len(self._specs) > 1:
                 say(f"{len(self.failed)} of {len(self._specs)} files failed: {', '.join(self.failed)}")

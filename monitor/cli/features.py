@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -85,7 +86,7 @@ def features(
     if os.path.realpath(out) in map(os.path.realpath, files):
         raise InputError(f"--out would overwrite the input {out}")
     files = batch.distinct(files if scheduler is None else task.for_cluster(files), "be the record {}; rename one")
-    store, tally = task.store(out.with_name(f".{out.name}.resume")), batch.Tally(files)
+    store, tally = task.store(out.with_name(f".{out.name}.resume"), files), batch.Tally(files)
     columns, good = {"record": {"str"}}, []
     with progress("Analysing", len(files)) as done:
         for spec, outcome in tally.watch(
@@ -98,8 +99,9 @@ def features(
     if good:
         with blaming(out):
             (table.write_parquet if table.is_parquet(out) else table.write_csv)(
-                store.folder / "table", columns, _rows(store, good)
+                store.slot(files[0], ".table"), columns, _rows(store, good)
             )
-            (store.folder / "table").replace(out)
+            store.slot(files[0], ".table").replace(out)
         say(f"{out} has {len(columns)} columns for {len(good)} of {len(files)} recordings")
     tally.close(store)
+    shutil.rmtree(store.folder, ignore_errors=True)  # the rows of recordings that are no longer asked for

@@ -88,7 +88,8 @@ class C45Classifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> Array:
         leaves = self.apply(X)
-        return np.asarray(self.counts_[leaves] / self.counts_[leaves].sum(axis=1, keepdims=True))
+        counts = self.counts_[leaves] + 1  # Laplace's rule, or a tiny leaf would be surer than a large one
+        return np.asarray(counts / counts.sum(axis=1, keepdims=True))
 
     def predict(self, X: Any) -> Array:
         likeliest = self.predict_proba(X).argmax(axis=1)

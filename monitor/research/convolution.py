@@ -21,7 +21,7 @@ def require_torch() -> Any:
 
 
 def arrays_of(network: Any) -> dict[str, Array]:
-    nn, arrays = require_torch().nn, {}
+    nn, arrays = require_torch().nn, dict[str, Any]()
     for k, layer in enumerate(layer for layer in network if isinstance(layer, nn.Conv1d)):
         arrays |= {f"c{k}": layer.weight, f"d{k}": layer.bias}
     for k, layer in enumerate(layer for layer in network if isinstance(layer, nn.Linear)):

@@ -86,9 +86,9 @@ def _label_rows(table: Table, labels: Table, said: Sequence[object]) -> Array:
         np.nan_to_num(labels.numbers(name), nan=open_s) if timed else np.full(len(labels), open_s)
         for name, open_s in (("start_s", -np.inf), ("end_s", np.inf))
     )
-    records = np.array(table.texts("record"), dtype=object)
-    order = np.argsort(records, kind="stable")
-    of_record = {name.lower(): np.array(list(rows)) for name, rows in itertools.groupby(order, records.__getitem__)}
+    records = [name.lower() for name in table.texts("record")]
+    order = sorted(range(len(records)), key=records.__getitem__)
+    of_record = {name: np.array(list(rows)) for name, rows in itertools.groupby(order, records.__getitem__)}
     found, codes = np.full(len(table), -1), np.unique(list(map(str, said)), return_inverse=True)[1]
     for k, name in enumerate(labels.texts("record")):
         if ends_s[k] <= starts_s[k]:
@@ -160,7 +160,7 @@ def assemble(
     if len(nameless := np.flatnonzero(kept & (columns[request.subject] == ""))):
         raise InputError(f"{table.place(nameless[0])} has no {request.subject}")
     x = x[kept]
-    if names is None and (empty := np.isnan(x).all(axis=0)).any():
+    if names is None and (empty := np.asarray(np.isnan(x).all(axis=0))).any():
         say(f"left out, as they are empty: {_some(list(itertools.compress(chosen, empty)))}")
         x, chosen = x[:, ~empty], list(itertools.compress(chosen, ~empty))
     truth = _cases(columns[request.label][kept], request.label, request.positive)

@@ -155,7 +155,7 @@ LEARNERS = {
     "forest": Learner(
         RandomForestClassifier, _forest, {"n_estimators": [100], "min_samples_leaf": [1], "class_weight": [None]}
     ),
-    "c45": _own(C45Classifier, lambda f: _trees([(f.links_, f.cuts_, f.counts_)]), confidence=[0.25, 0.05]),
+    "c45": _own(C45Classifier, lambda f: _trees([(f.links_, f.cuts_, f.counts_ + 1)]), confidence=[0.25, 0.05]),
     "cnn": _own(ConvolutionalClassifier, lambda fitted: ("convolution", fitted.arrays_)),
 }
 

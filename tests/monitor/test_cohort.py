@@ -83,6 +83,16 @@ def test_an_unfinished_result_never_has_the_final_name(tmp_path):
     assert not Path("result").exists() and not receipts(tmp_path)
 
 
+def test_a_run_that_ends_leaves_the_folder_to_one_that_goes_on(tmp_path):
+    store = Store(tmp_path / ".resume", b"")
+    store.open(["a"])
+    store.open(["b"])
+    store.remove(["a"])
+    assert store.once(_copy, "b", Path("result")).error is None
+    store.remove(["b"])
+    assert not store.folder.exists()
+
+
 def test_a_crash_fails_only_the_file_that_caused_it(tmp_path, monkeypatch):
     (tmp_path / "fragile.py").write_text(
         "import os\nfrom monitor.resume import Outcome\n"

@@ -134,7 +134,9 @@ def _real(recipe: Recipe, sleep: Sleep, data: Data) -> tuple[str, str]:
     for rows in data.folds(FOLDS):
         train, test = (np.unique(sleep.night[each]) for each in rows)
         right += (np.digitize(counts[test], best_limits(counts[train], grades[train])) == grades[test]).tolist()
-    return percents(_mixed(recipe, learning), on_test.mean()), percents(np.mean(called == data.truth), np.mean(right))
+    return percents(_mixed(recipe, learning), on_test.mean()), percents(
+        np.mean(called == data.truth), sum(right) / len(right)
+    )
 
 
 def tables(sleep: Sleep) -> Tables:

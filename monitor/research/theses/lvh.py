@@ -51,7 +51,7 @@ class Ecgs(Struct):
 
 def load(data: Path) -> Ecgs:
     folder = database(data, "ptb-xl")
-    labels, rows = table.read(folder / "labels.csv"), []
+    labels, rows = table.read(folder / "labels.csv"), list[dict[str, Any]]()
     male = np.array(labels.texts("sex")) != "F"
     for record, is_male in zip(labels.texts("record"), male, strict=True):
         config = BedConfig(sex="male" if is_male else "female")

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -82,19 +83,19 @@ def _mask(z: Array, truth: Array, groups: Array, select: bool) -> Array:
     return evolve(lambda mask: _votes(z[:, mask], truth, groups).max(), z.shape[1], _POPULATION, _GENERATIONS, 0)
 
 
-def _svm(data: Data) -> dict[str, object]:
-    def right(settings: dict[str, object]) -> int:
+def _svm(data: Data) -> dict[str, Any]:
+    def right(settings: dict[str, Any]) -> int:
         return sum(_right("svm", settings, data[train], data[test]).sum() for train, test in data.folds(3))
 
     return max(_SVM_GRID, key=right)
 
 
-def _right(learner: str, settings: dict[str, object], train: Data, test: Data) -> Array:
+def _right(learner: str, settings: dict[str, Any], train: Data, test: Data) -> Array:
     fitted = trained(learners.estimator(learner, **settings), train.x, train.truth)
     return np.asarray(fitted.predict(test.x) == test.truth)
 
 
-_LEARNERS: dict[str, tuple[str, Callable[[Data], dict[str, object]]]] = {
+_LEARNERS: dict[str, tuple[str, Callable[[Data], dict[str, Any]]]] = {
     "kNN": ("knn", lambda data: {"n_neighbors": _KS[_votes(data.x, data.truth, data.subjects).argmax()]}),
     "SVM": ("svm", _svm),
     "MLP": ("mlp-ga", lambda _: dict(_MLP)),

@@ -43,7 +43,7 @@ class Series(Struct):
 def load(data: Path) -> Series:
     """As in the thesis, each series is one window, with the start of its arrhythmia."""
     paths = records(data, "mvtdb", "*_v[tf]*.qrs")
-    beats_s, values = [read_beats(path)[0] for path in paths], {}
+    beats_s, values = [read_beats(path)[0] for path in paths], dict[tuple[str, str], list[dict[str, float]]]()
     for cleaning in ("none", "bilgin"):
         series_ms = [tachogram(times_s, cleaning=cleaning).normal()[1] for times_s in beats_s]
         values |= {(cleaning, name): [bilgin_indices(nn_ms, name) for nn_ms in series_ms] for name in WAVELETS}
@@ -75,7 +75,7 @@ def _balance(series: Series) -> Rows:
     for (cleaning, letters), published in _BALANCE.items():
         names, sets = [f"{letter}{level + 1}_rms_ms" for letter in letters for level in range(wavelets.LEVELS)], []
         for wavelet in WAVELETS:
-            ratios = series.columns(cleaning, wavelet, ["dwt_lf_hf"])[:, 0]
+            ratios = series.columns(cleaning, wavelet, ["dwt_lf_hf"])[:, 0].tolist()
             classes = np.array([wavelets.BALANCES.index(wavelets.balance(ratio) or "") - 1 for ratio in ratios])
             sets.append(Data(series.columns(cleaning, wavelet, names), classes, series.patients))
         name = f"{'With ectopics' if cleaning == 'none' else 'Cleaned'}, {' + '.join(letters.upper())}"
@@ -98,7 +98,7 @@ def _dominant(series: Series) -> Rows:
             )
             right += _right(sets[chosen[-1]][train], sets[chosen[-1]][test], hidden).tolist()
         best = f"{names[np.argmax(on_test)].upper()}: {percents(max(on_test))}"
-        apart = f"{', '.join(names[k].upper() for k in sorted(set(chosen)))}: {percents(np.mean(right))}"
+        apart = f"{', '.join(names[k].upper() for k in sorted(set(chosen)))}: {percents(sum(right) / len(right))}"
         rows.append((band.upper(), published, best, apart))
     return rows
 

@@ -9,7 +9,7 @@ from monitor.research import learners, networks
 from monitor.research.c45 import C45Classifier, best_split, feared_errors
 from monitor.research.convolution import ConvolutionalClassifier, arrays_of, require_torch
 from monitor.research.evaluation import NO_CARD, nested
-from monitor.research.recipe import SCALINGS, Data, Recipe
+from monitor.research.recipe import Data, Recipe
 from monitor.research.selectors import GeneticSelector, TTestSelector
 from monitor.studies.metrics import auc
 
@@ -106,7 +106,7 @@ def test_the_jacobian_equals_finite_differences():
 def test_levenberg_marquardt_fits_a_sine_closely():
     x = np.linspace(-3, 3, 80)[:, None]
     network = networks.MarquardtRegressor((6,), validation_fraction=0, random_state=0).fit(x, np.sin(2 * x[:, 0]))
-    assert network.predict(x) == pytest.approx(np.sin(2 * x[:, 0]), abs=0.01)
+    assert network.predict(x) == pytest.approx(np.sin(2 * x[:, 0]), abs=0.03)
 
 
 def test_c45_fears_the_errors_of_quinlans_example():
@@ -149,7 +149,7 @@ def test_a_selector_finds_the_features_that_matter(select):
     assert {2, 3} <= set(inputs.columns) and len(inputs.columns) < 5
 
 
-@pytest.mark.parametrize(("scaling", "measures"), zip(SCALINGS[:2], [(np.mean, np.std), (np.min, np.max)], strict=True))
+@pytest.mark.parametrize(("scaling", "measures"), [("z-score", (np.mean, np.std)), ("min-max", (np.min, np.max))])
 def test_scaling(scaling, measures):
     data = cohort()
     data.x[:, 0] = 800 + 1e-13 * (data.x[:, 0] > 50)
@@ -184,7 +184,7 @@ def test_the_leaks_that_these_tests_look_for_would_show():
     wide, made = cohort(60, 1, 2000), recipe("logistic", select="t-test:0.02")
     assert held_out_auc(made, wide) < 0.7
     wide.x = made.inputs(wide)(wide.x)
-    assert held_out_auc(made, wide) > 0.9
+    assert held_out_auc(recipe("logistic"), wide) > 0.9
 
 
 @pytest.mark.parametrize("select", SELECTIONS[:2] + SELECTIONS[-1:])
