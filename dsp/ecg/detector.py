@@ -31,6 +31,7 @@ TRACE_HEAD = 5
 _REFRACTORY = 21
 _PEAK = 8  # a candidate is the highest within this many ticks
 _UNSURE = 2.2
+_TALL_TICKS = 280
 _NOISY = 0.45
 
 
@@ -69,11 +70,29 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
         # A lead counts unless it was missing at the candidate itself, which leaves its wave at exactly zero.
         s.used[lead] = s.missing_at[lead] < tick - 4 or since(s.wave[lead], tick)[0] != 0
         if s.used[lead]:
-            size = describe(s, lead, tick, look)
+            size = s.size[lead] = describe(s, lead, tick, look)
             visible |= size > (LEAST_MV if s.calibrated[lead] else LEAST_COUNTS if tick < s.whole_until[lead] else TINY)
     if visible:
         across_leads(net, s.candidate_features, s.used, s.work, s.logits)
     return visible
+
+
+@vector_kernel
+def _prior(s: State, tick: int) -> float:
+    """Log odds for what training data is short of: what lies between large beats, and what lies in deep noise."""
+    share, calm = 0.0, 0.0
+    for lead in range(s.leads):
+        if s.used[lead]:
+            share = max(share, s.size[lead] / (s.tall[lead] + TINY) if tick - s.tall_at[lead] < _TALL_TICKS else 1.0)
+            envelope, below = since(s.envelope[lead], tick - 200), 0
+            for i in range(0, 200, 4):
+                below += envelope[i] < envelope[200] / 4
+            calm = max(calm, below / 50)
+    if share < 0.15:
+        return -5.0  # a blocked P wave
+    if 0.25 < share < 0.7 and calm > 0.3 and tick - s.last > 60:
+        return 2.0  # a small beat between ectopic ones
+    return -1.0 if calm < 0.1 and s.last_sure < 0.9 else 0.0
 
 
 @vector_kernel
@@ -116,6 +135,8 @@ def _measure(s: State, tick: int, noise: Array) -> None:
             s.quiet[lead] += (0.25 if s.beats else 1.0) * (noise[lead] - s.quiet[lead])
             s.level[lead] = s.level[lead] ** 0.8 * own**0.2 if s.level[lead] > 0 else own
             s.last_level[lead] = own
+            if s.size[lead] > 0.7 * s.tall[lead] or tick - s.tall_at[lead] >= _TALL_TICKS:
+                s.tall[lead], s.tall_at[lead] = s.size[lead], tick
 
 
 @vector_kernel
@@ -243,6 +264,8 @@ def detect(
             if _worth_judging(s, tick) and _judge(s, judge, tick, now - tick):
                 _trace(judged, n_judged, np.float64(tick), s, s.candidate_features)
                 n_judged += 1
+                if not len(judged):  # training sees the network alone
+                    s.logits[0] += _prior(s, tick)
                 if abs(s.logits[0]) < _UNSURE and now - tick < SECOND_LOOK:
                     s.due = tick + SECOND_LOOK
                     break

@@ -40,6 +40,9 @@ STATE = np.dtype(
         ("floor", float, (MAX_LEADS,)),  # mean envelope of the last second
         ("level", float, (MAX_LEADS,)),  # envelope of recent beats
         ("last_level", float, (MAX_LEADS,)),
+        ("size", float, (MAX_LEADS,)),  # the candidate's span
+        ("tall", float, (MAX_LEADS,)),  # the span of a recent large beat
+        ("tall_at", float, (MAX_LEADS,)),
         ("match", float, (MAX_LEADS,)),  # how well recent beats fitted their templates
         ("quiet", float, (MAX_LEADS,)),  # envelope between recent beats, as a share of theirs
         ("unrest", float, (MAX_LEADS,)),  # summed envelope since the last status

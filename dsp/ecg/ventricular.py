@@ -1,5 +1,6 @@
 """Ventricular fibrillation, from the waveform, and ventricular tachycardia, from runs of beats and the waveform."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -195,14 +196,18 @@ class Ventricular(Stage):
             self._usual_rr_s += 0.1 * ((beat.rr_ms or 800) / 1000 - self._usual_rr_s)
             return
         self._usual_beats = 0
-        self._suspects = self._suspects + 1 if beat.rr_ms is not None and beat.rr_ms < 1000 else 1
+        self._suspects = self._suspects + 1 if beat.rr_ms is not None and beat.rr_ms < 1300 else 1
         limits = self._limits["vtach"]
         n = int(limits["beats"])
-        if self._suspects < n or self._vfib.present:
+        if self._suspects < max(n - 1, 3) or self._vfib.present:
             return
-        run = list(self._beats)[-n:]
-        bpm = 60 * (n - 1) / (beat.t - run[0][0])
-        if bpm <= limits["bpm"]:
+        run = list(self._beats)[-min(n, self._suspects) :]
+        intervals_s = sorted(b[0] - a[0] for a, b in itertools.pairwise(run))
+        # One interval that is twice the others hides a beat that was missed.
+        steady = intervals_s[-2] < 1.25 * intervals_s[0]
+        beats = len(run) + (steady and 1.8 * intervals_s[0] < intervals_s[-1] < 2.2 * intervals_s[-2])
+        bpm = 60 * (beats - 1) / (beat.t - run[0][0])
+        if beats < n or bpm <= limits["bpm"]:
             return
         features = self._describe(run, beat.at)
         found.append(Run(beat.at, features))

@@ -51,6 +51,14 @@ def test_a_heart_that_stops_gives_no_beats(filler):
     assert times(watch(x, only="beats")).max() < 20.1
 
 
+@pytest.mark.parametrize("noise_mv", [0.1, 0.3, 1, 3])
+@pytest.mark.parametrize("leads", [1, 2])
+def test_beats_are_not_guessed_into_noise_by_their_rhythm(noise_mv, leads):
+    x = drawn(TRUTH_S, 58)[:, :leads]
+    x[5000:] = np.random.default_rng(4).normal(0, noise_mv, x[5000:].shape)
+    assert (times(watch(x, only="beats")) > 20.1).sum() <= 2
+
+
 @pytest.mark.parametrize("fault", [np.nan, 0.0, "noise"])
 @pytest.mark.parametrize("lead", [0, 1])
 def test_losing_one_lead_loses_no_beats(fault, lead):
