@@ -147,13 +147,10 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     position, shape, similarity = locate(s, tick)
     position = max(position, s.last + _REFRACTORY - 4, s.first_tick)
     interval = position - s.last
-    hidden = s.noisy_at > s.last + 32 and interval > max(1.7 * s.usual, 190.0)
-    gap = (
-        s.beats == 0
-        or s.last < s.blind_at < position
-        or (s.blind_at >= position and interval > 1.5 * s.usual)
-        or hidden
-    )
+    blind = s.beats == 0 or s.last < s.blind_at < position or (s.blind_at >= position and interval > 1.5 * s.usual)
+    gap = blind or (s.noisy_at > s.last + 32 and interval > max(1.7 * s.usual, 190.0))
+    # The rhythm model may skip a doubtful interval. Users are spared one only if noise lay clear of both its beats.
+    unknown = blind or (gap and s.last < s.between_at < position - 16)
     interval = s.usual if gap else min(interval, 500.0)
     width, p_wave = describe_beat(s, shape, similarity, interval, noise)
     across_leads(net, s.label_features, s.used, s.work, s.logits)
@@ -174,7 +171,7 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     row[ALIKE] = alike / total
     if sure < 0.8 and label != 2 and similarity < 0.7:
         label = 4
-    row[POSITION], row[GAP], row[LABEL], row[SURE] = position, gap, label, sure
+    row[POSITION], row[GAP], row[LABEL], row[SURE] = position, unknown, label, sure
     row[VENTRICULAR], row[NOISE], row[WIDTH], row[SIMILARITY] = odds, min(calm / total, 1.0), width, similarity
     row[P_WAVE] = p_wave if interval > 50 and s.count[shape] > 3 else np.nan
     if not gap:
@@ -234,6 +231,8 @@ def _status(s: State, now: int, row: Array) -> None:
     row[STATUS_TICK], row[BLIND], row[UNREST] = now, unrest == np.inf, 0.0 if unrest == np.inf else unrest
     if _NOISY < unrest < np.inf:
         s.noisy_at = now - STATUS_TICKS // 2
+        if s.between_at < s.last < now - STATUS_TICKS - 60:
+            s.between_at = now
 
 
 @kernel

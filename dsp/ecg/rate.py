@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, takewhile
 
 from dsp.blocks import Kind
 from dsp.ecg import detector
@@ -34,11 +34,12 @@ class Rate(Stage):
         self._doubts: deque[float] = deque(maxlen=TACHY_BEATS)
         self._unbroken = 0  # intervals since a gap or an asystole
         self._bpm: float | None = None
+        self._last_rr_s = 0.0
         # When a beat was last seen, or could last have been missed; a table has no data before its first beat.
         self._beat_s = self._silent_s = context.start_s if self._ecg else math.inf
         self._signal_s = self._readable_s = context.start_s
         self._calm_s = self._restless_s = 0.0  # since the last beat
-        self._fibrillating = False
+        self._fibrillating = self._ventricular = False
         self._due_s = math.inf
         self._watch()
 
@@ -107,12 +108,25 @@ class Rate(Stage):
         for flag in (self._brady, self._tachy, self._low, self._high):
             found += flag.set(False, at)
 
+    def _after_run(self, at: float, found: list[Finding]) -> None:
+        """If the rate has fallen with the end of VT, its beats leave the mean: they were alarmed once already."""
+        rr, limit_s = self._intervals_s, 60 / self._limits["hr_high"]["bpm"]
+        if max(rr[0], at - self._beat_s - _VERDICT_S) > limit_s:
+            slow = list(takewhile(lambda rr_s: rr_s > limit_s, rr))
+            if len(slow) < len(rr):
+                rr.clear()
+                rr.extend(slow)
+                self._bpm, self._unbroken = self._mean_bpm(_AVERAGED) if slow else None, len(slow)
+                found += self._tachy.set(False, at) + self._high.set(False, at)
+
     def _look(self, look: Look, found: list[Finding]) -> None:
         at = look.at
         if look.fibrillating and not self._fibrillating:
             found += self._asystole.set(False, at)
             self._forget(at, found)
-        self._fibrillating = look.fibrillating
+        if self._ventricular and not look.ventricular and len(self._intervals_s) > _AVERAGED_SLOW:
+            self._after_run(at, found)
+        self._fibrillating, self._ventricular = look.fibrillating, look.ventricular
         if look.blind or look.fibrillating:
             self._silent_s, self._calm_s = max(self._silent_s, at - (0 if look.blind else 2)), 0.0
             self._watch()
@@ -152,7 +166,7 @@ class Rate(Stage):
         doubts.appendleft(doubt)
         if len(doubts) < 3 or doubts[0] + doubts[1] + doubts[2] < 0.3:
             self._readable_s = at
-        rr_s, hidden = beat.t - self._beat_s, self._restless_s > 0.3 * (beat.t - self._beat_s)
+        rr_s, hidden = beat.t - self._beat_s, self._restless_s > LOOK_S + 0.2 * (beat.t - self._beat_s)
         if self._asystole.present:
             found += self._asystole.set(False, at)
             if rr_s > 6:
@@ -166,7 +180,10 @@ class Rate(Stage):
         self._due_s = max(self._due_s, at)
         if beat.rr_ms is None or rr_s > 6 or self._fibrillating or self._noise.present:
             return
-        if rr_s > 1.5 and self._beats_missed(previous_s, beat.t, hidden):
+        # Missed beats leave uneven gaps, so plain beats at a steady slow pace are believed whatever the pulse says.
+        steady = doubt < 0.05 and abs(rr_s - self._last_rr_s) < 0.06 * rr_s
+        self._last_rr_s = rr_s
+        if rr_s > 1.5 and not steady and self._beats_missed(previous_s, beat.t, hidden):
             return
         self._intervals_s.appendleft(rr_s)
         self._unbroken += 1

@@ -47,6 +47,7 @@ STATE = np.dtype(
         ("quiet", float, (MAX_LEADS,)),  # envelope between recent beats, as a share of theirs
         ("unrest", float, (MAX_LEADS,)),  # summed envelope since the last status
         ("noisy_at", float),
+        ("between_at", float),  # the end of the first noisy half second after the last beat's T wave
         ("queue", np.int64, (QUEUE,)),
         ("head", np.int64),
         ("tail", np.int64),
@@ -85,7 +86,7 @@ STATE = np.dtype(
 def new_state(calibrated: list[bool]) -> Array:
     state = np.zeros(1, STATE)
     state["leads"], state["calibrated"][0, : len(calibrated)] = len(calibrated), calibrated
-    for name in ("missing_at", "blind_at", "noisy_at", "last"):
+    for name in ("missing_at", "blind_at", "noisy_at", "between_at", "last"):
         state[name] = NEVER
     state["intervals"] = state["usual"] = 100.0
     state["match"], state["scatter"], state["quiet"], state["first_tick"] = 0.5, 0.3, 0.2, -1

@@ -65,6 +65,16 @@ def test_the_rate_says_why_it_is_missing_and_is_zero_in_asystole():
     assert at_32_s("vfib") == (None, "ventricular fibrillation")
 
 
+def test_one_run_is_one_alarm():
+    assert [e.code for e in started(watch(after_sinus("vtach", 12)))] == ["vtach"]
+
+
+def test_a_slow_escape_after_large_wide_beats_is_bradycardia():
+    paced = [Stroke(t, [Bell(0, 0.025, (5.0, -4.0)), Bell(0.28, 0.05, (-2.0, 2.0))]) for t in np.arange(1, 20, 0.75)]
+    events = watch(drawn(np.arange(21.6, 29, 1.6), 29) + draw(paced, np.arange(29 * 250) / 250, 2))
+    assert started(events, "extreme_brady")[0].at < 27
+
+
 def test_a_monitor_started_in_asystole_or_fibrillation_alarms():
     assert started(watch(recorded([("asystole", 10)])[0]), "asystole")[0].at < 5
     assert started(watch(recorded([("vfib", 12)])[0]), "vfib")

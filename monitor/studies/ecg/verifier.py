@@ -27,7 +27,7 @@ from monitor.studies.scoring import within
 Bag = tuple[Array, bool, float]
 
 _MISS_COST = 5.0  # as in the PhysioNet Challenge of 2015
-_THRESHOLD = 0.7  # above a half, since most true runs in training are inserted ones, which are easy
+_THRESHOLD = 0.65  # above a half, since most true runs in training are inserted ones, which are easy
 
 
 def _suspects(recording: Samples, models: Path) -> tuple[Array, Array]:
