@@ -97,12 +97,12 @@ def test_the_table_holds_what_analyze_gives(study):
     np.testing.assert_equal(read.matrix(list(wanted[0]))[own], np.array([list(x.values()) for x in wanted], float))
 
 
-SOURCES = {"acidemia": ("sim:labour", 720), "lvh": ("sim:twelve-lead", 20)}
+SOURCES = {"acidemia": ("sim:labour", 1800), "lvh": ("sim:twelve-lead", 20)}
 
 
 @pytest.mark.parametrize("task", tasks.TASKS.values(), ids=tasks.TASKS)
 def test_each_task_runs_a_model_on_all_that_its_indices_give(task):
-    source, duration_s = SOURCES.get(task.name) or (night("long.csv", True, 0, 31), 1830)
+    source, duration_s = SOURCES.get(task.name) or (night("long.csv", True, 0, 31), 1859)
     (row,) = Extractor(open_recording(source), task.indices, BedConfig(), last=True).rows(duration_s)
     names = [name for name in row if name in task.offered() and row[name] is not None]
     assert len(names) > 0.6 * len(task.offered())
