@@ -23,6 +23,7 @@ class TimedFeed(Feed):
         super().__init__(name, timeline.channels)
         self.counters, self._timeline = timeline.counters, timeline
         self._began_s = time.monotonic()
+        self._due, self._tick_s = asyncio.Event(), TICK_S  # a feed may set it early, when samples have come
         self._lock = threading.Lock()  # held by whoever touches the timeline
 
     def _wall_s(self) -> float:
@@ -35,7 +36,10 @@ class TimedFeed(Feed):
     async def _batches(self) -> AsyncIterator[Batch]:
         given_s, said, stamped = self._wall_s(), None, False
         while True:
-            await asyncio.sleep(TICK_S)
+            timer = asyncio.get_running_loop().call_later(self._tick_s, self._due.set)
+            await self._due.wait()
+            timer.cancel()
+            self._due.clear()
             with self._lock:
                 self._collect()
                 now_s, timeline = self._wall_s(), self._timeline

@@ -4,9 +4,9 @@ import asyncio
 import logging
 import re
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator
-from typing import Annotated
+from typing import Annotated, Any
 from urllib.parse import unquote
 
 import aiomqtt
@@ -26,10 +26,10 @@ from dsp.errors import InputError
 
 RECONNECT_S = 1.0
 _KEEPALIVE_S = 10
-_QUEUED_MESSAGES = 4096
 _BACKLOG_VALUES = 2**20  # of a bed that is not being read
 _MAX_WARNINGS = 20
 _STALLED_S = 1.0
+_SILENCE_TICK_S = 0.25
 _NOT_ADMITTED = (4, 5, 134, 135)  # wrong credentials or no right to connect, in MQTT 3 and 5
 
 _log = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ class Sender(TimedFeed):
         self._order, self._leads = Order(self.counters), Leads(self.channels)
         self._rates = [k for k, channel in enumerate(self.channels) if channel.kind in (Kind.FHR, Kind.MHR)]
         self._problem: str | None = None
-        self._collected_s = 0.0
+        self._collected_s, self._tick_s = 0.0, _SILENCE_TICK_S
 
     def stream(self) -> AsyncIterator[Batch]:
         return self._batches()
@@ -96,6 +96,7 @@ class Sender(TimedFeed):
             self.counters["messages_shed"] += 1
         else:
             self._lay(self._order.add(message, self._wall_s()))
+            self._due.set()
 
     def _lay(self, messages: list[Ordered]) -> None:
         for ordered in messages:
@@ -149,19 +150,30 @@ class MqttHub(Hub):
         if self._expected:
             yield self._admit(self._topic, self._expected)
         host, port = self._broker.address
-        connected = False
+        connected, admitted, news = False, deque[Sender](), asyncio.Event()
+
+        def on_message(_: Any, __: Any, message: Any) -> None:
+            if sender := self._take(message.topic, bytes(message.payload), bool(message.retain)):
+                admitted.append(sender)
+                news.set()
+
         while True:
             began_s = time.monotonic()
             try:
-                options = {"keepalive": _KEEPALIVE_S, "max_queued_incoming_messages": _QUEUED_MESSAGES}
-                async with self._broker.client(**options) as client:
+                async with self._broker.client(keepalive=_KEEPALIVE_S) as client:
+                    # aiomqtt's own iterator spends a task on each message, and lets a burst queue up.
+                    client._client.on_message = on_message
+                    client._disconnected.add_done_callback(lambda _: news.set())
                     granted = await client.subscribe(self._topic, qos=1)
                     if any(getattr(code, "value", code) >= 128 for code in granted):
                         raise aiomqtt.MqttError("it refuses the subscription")
                     self.problem, self.subscribed, connected = None, True, True
-                    async for message in client.messages:
-                        if sender := self._take(message.topic.value, message.payload, message.retain):
-                            yield sender
+                    while not client._disconnected.done():
+                        await news.wait()
+                        news.clear()
+                        while admitted:
+                            yield admitted.popleft()
+                    raise aiomqtt.MqttError(str(client._disconnected.exception() or "it closed the connection"))
             except aiomqtt.MqttError as error:
                 self.subscribed, code = False, getattr(error, "rc", None)
                 problem = f"no link to the broker at {host}:{port}: {error}"
