@@ -32,6 +32,7 @@ _REFRACTORY = 21
 _PEAK = 8  # a candidate is the highest within this many ticks
 _UNSURE = 2.2
 _TALL_TICKS = 280
+_BLOCK_TICKS = 58  # 130 bpm
 _NOISY = 0.45
 
 
@@ -158,6 +159,8 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
 
     logits = s.logits
     odds = logits[2] - np.log(np.exp(logits[0]) + np.exp(logits[1]) + np.exp(logits[3]) + TINY)
+    if s.pace[s.dominant] > _BLOCK_TICKS and s.credit[s.dominant] > 5 and interval > 0.85 * s.pace[s.dominant]:
+        odds -= min(max(30 * (similarity - 0.78), 0.0), 4.0)  # the patient's usual beat, on time, however wide
     shape = learn(s, shape, interval, width, p_wave)
     s.ventricular[shape] += max(1 / s.count[shape], 0.15) * (min(max(odds, -5.0), 5.0) - s.ventricular[shape])
     if shape != s.dominant:

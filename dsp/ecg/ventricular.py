@@ -212,7 +212,9 @@ class Ventricular(Stage):
         features = self._describe(run, beat.at)
         found.append(Run(beat.at, features))
         chance = self._verifier.probability(features)
-        if chance > self._verifier.card.threshold and features["pulse_unmoved"] <= _UNMOVED:
+        # A steady pulse that falters with the run is a second opinion, so the ECG's may be weaker.
+        needed = self._verifier.card.threshold * (0.4 if features["pulse_upset"] else 1.0)
+        if chance > needed and features["pulse_unmoved"] <= _UNMOVED:
             self._run_s = beat.t
             evidence = {"bpm": round(bpm), "limit_bpm": limits["bpm"], "beats": n, "probability": round(chance, 2)}
             found += self._vtach.set(True, beat.at, run[0][0], source="beats", **evidence)
