@@ -1,7 +1,6 @@
 """The `bedside` command. Each subcommand is the function of its name in the module of its name."""
 
 import importlib
-import importlib.util
 import logging
 import os
 import sys
@@ -30,8 +29,7 @@ def main() -> None:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(help=ABOUT)(lambda: None)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
-        if importlib.util.find_spec(f"monitor.cli.{name}"):
-            app.command(name)(getattr(importlib.import_module(f"monitor.cli.{name}"), name))
+        app.command(name)(getattr(importlib.import_module(f"monitor.cli.{name}"), name))
     try:
         app(prog_name="bedside")
     except InputError as error:
