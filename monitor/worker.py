@@ -11,7 +11,7 @@ from dsp.stage import Finding, Job
 from monitor.bed import Bed
 
 MAX_WAIT_S = 20.0  # a sheddable job that has waited this long is dropped
-URGENT_WAIT_S = 1.0  # and any other job stops waiting for the loop after this long
+URGENT_WAIT_S = 6.0  # and any other stops waiting for the loop; sooner, and a whole ward's would crowd out the beds
 MAX_JOBS = 5000
 
 
