@@ -14,8 +14,8 @@ from devices.source import Options, Recording
 from dsp.ctg import features
 from monitor.bed import Bed
 from monitor.config import BedConfig
-from monitor.offline import play
-from monitor.sources import open_recording
+from monitor.config.sources import open_recording
+from monitor.offline.analyze import play
 
 LABOUR_S = 5400.0
 LIGHT = BedConfig(analysis={"ctg-risk": {"thesis_features": False}})

@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from devices import Samples
+from devices.links.serial_port import READ_S
 from devices.mqtt.message import decode
 from devices.mqtt.order import Order
 from devices.protocols import make_decoder
-from devices.receiver import Receiver
-from devices.transport import READ_S
+from devices.timing.receiver import Receiver
 from dsp.blocks import TWELVE_LEADS
 from simulators import simulate
 from simulators.emulators import make_emulator

@@ -22,8 +22,8 @@ import numpy as np
 from devices.source import Feed
 from dsp.blocks import Batch, Block
 from monitor import Monitor
-from monitor.cli.service import tune
-from monitor.mqtt.outbox import Outbox
+from monitor.outputs.mqtt.outbox import Outbox
+from monitor.process.service import tune
 from simulators.rhythms import SCRIPTS, scripted
 
 RATE_HZ, HOUR_S = 250, 3600

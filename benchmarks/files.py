@@ -46,10 +46,10 @@ def ecg(seconds: int) -> Samples:
 
 
 def write_signals(folder: Path, seconds: int, kind: str) -> Path:
-    from monitor.export.edf import write_edf
-    from monitor.export.marks import Marks
-    from monitor.export.wfdb import write_wfdb
-    from monitor.recording.review import Review
+    from monitor.offline.review import Review
+    from monitor.outputs.export.edf import write_edf
+    from monitor.outputs.export.marks import Marks
+    from monitor.outputs.export.wfdb import write_wfdb
 
     (write_edf if kind == "edf" else write_wfdb)(Review(ecg(seconds)), Marks(), folder / "rec")
     return folder / f"rec.{kind}"

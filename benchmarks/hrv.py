@@ -20,8 +20,8 @@ from dsp.events import Index
 from dsp.hrv import Settings, Tachogram, standard_indices, tachogram
 from dsp.hrv.analysis import RollingHrv
 from dsp.stage import Span
-from monitor.offline import analyze
-from monitor.studies.hrv_data import read_beats, records
+from monitor.lab.shipped.hrv_data import read_beats, records
+from monitor.offline.analyze import analyze
 
 NAMES = {
     **{

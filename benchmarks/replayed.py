@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from monitor import analyze
-from monitor.sources import SourceLike, open_recording
+from monitor.config.sources import SourceLike, open_recording
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from wired import ECG_DEVICES, wire

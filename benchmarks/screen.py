@@ -12,10 +12,10 @@ import time
 import numpy as np
 from playwright.async_api import async_playwright
 
-from devices.paced import Paced
+from devices.timing.paced import Paced
 from dsp import Alarm
-from monitor.live import Monitor
-from monitor.web.server import serve
+from monitor.live.monitor import Monitor
+from monitor.outputs.web.server import serve
 from simulators.rhythms import scripted
 
 HISTORY_S, QUIET_S = 20.0, 8.0

@@ -19,10 +19,10 @@ from dsp.blocks import TWELVE_LEADS, Array, Batch, Patient
 from dsp.stage import Context, Job, Span
 from dsp.twelve_lead import analysis
 from monitor.alarms.settings import AlarmSettings
-from monitor.analyses import ANALYSES
-from monitor.offline import analyze
-from monitor.pipeline import Pipeline
-from monitor.sources import open_recording
+from monitor.bed.stages import Pipeline
+from monitor.config.analyses import ANALYSES
+from monitor.config.sources import open_recording
+from monitor.offline.analyze import analyze
 from simulators.rhythms import scripted
 from simulators.twelve_lead import twelve_lead
 

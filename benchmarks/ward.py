@@ -35,14 +35,14 @@ from msgspec import structs
 from paho.mqtt import client as paho
 
 from devices.mqtt.message import Message, Shape, to_binary
-from devices.paced import Paced
 from devices.source import Feed, Hub, Recording
+from devices.timing.paced import Paced
 from dsp.blocks import Array, Batch, Block, Channel, Kind
 from dsp.events import Event
 from monitor import Config, Monitor
 from monitor.bed import Bed
-from monitor.cli.session import run_session
-from monitor.sources import open_source
+from monitor.config.sources import open_source
+from monitor.process.session import run_session
 from simulators.rhythms import scripted
 
 RATE_HZ, BLOCK_S, SETTLE_S = 250, 0.2, 3.0

@@ -4,20 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from monitor.commands import Command
+    from monitor.bed.commands import Command
     from monitor.config import BedConfig, Config, load_config
-    from monitor.live import Monitor
-    from monitor.offline import analyze
+    from monitor.live.monitor import Monitor
+    from monitor.offline.analyze import analyze
 
 __all__ = ["BedConfig", "Command", "Config", "Monitor", "analyze", "load_config"]
 
 # Loaded on first use, so that each command imports only what it needs.
 _HOMES = {
     "BedConfig": "config",
-    "Command": "commands",
+    "Command": "bed.commands",
     "Config": "config",
-    "Monitor": "live",
-    "analyze": "offline",
+    "Monitor": "live.monitor",
+    "analyze": "offline.analyze",
     "load_config": "config",
 }
 

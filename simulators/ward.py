@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Iterable
 
-from devices.paced import Paced
+from devices.timing.paced import Paced
 from dsp.blocks import Batch
 from simulators.scenarios import simulate
 

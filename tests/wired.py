@@ -8,8 +8,8 @@ import numpy as np
 from devices import Samples
 from devices.protocols import make_decoder
 from devices.protocols.base import Run
-from devices.receiver import Receiver
 from devices.source import Recording
+from devices.timing.receiver import Receiver
 from dsp.stage import Condition
 from simulators.emulators import make_emulator
 from simulators.emulators.player import Faults, Player

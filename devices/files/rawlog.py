@@ -17,8 +17,8 @@ from msgspec import Struct
 from devices.protocols import make_decoder
 from devices.protocols.lines import count_columns
 from devices.query import split_query, with_options
-from devices.receiver import Receiver
 from devices.source import Options, Recording
+from devices.timing.receiver import Receiver
 from dsp.blocks import Batch
 from dsp.errors import InputError
 

@@ -13,14 +13,14 @@ import aiomqtt
 import numpy as np
 from msgspec import Meta, Struct
 
-from devices.broker import Broker
+from devices.links.broker import Broker
 from devices.mqtt.message import MAX_BYTES, MAX_CHANNELS, Message, Shape, decode, layout
 from devices.mqtt.order import Order, Ordered
 from devices.protocols.base import Leads, Rate, Run, channel_names
 from devices.query import read_settings, split_query, with_options
 from devices.source import Feed, Hub, Options
-from devices.timed import TimedFeed
-from devices.timeline import Timeline
+from devices.timing.timed_feed import TimedFeed
+from devices.timing.timeline import Timeline
 from dsp.blocks import Batch, Kind
 from dsp.errors import InputError
 

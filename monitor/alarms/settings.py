@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from dsp.errors import InputError
 from dsp.events import Priority
 from monitor.alarms.rules import ORDERED, RULES
-from monitor.tables import convert, unknown
+from monitor.settings import convert, unknown
 
 MAX_DELAY_S = 3600.0
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from dsp.errors import InputError
-from monitor.cli import flags
-from monitor.cli.console import event_file, say
+from monitor.cli.shared import flags
+from monitor.console import event_file, say
 
 if TYPE_CHECKING:
-    from monitor.mqtt.ward import RemoteWard
+    from monitor.outputs.mqtt.ward import RemoteWard
 
 
 def alarms(
@@ -23,8 +23,8 @@ def alarms(
     events: flags.Events = None,
 ) -> None:
     """Show the alarms of all monitors on a broker, and alarm when one falls silent."""
-    from monitor.mqtt.settings import read_settings
-    from monitor.mqtt.ward import RemoteWard
+    from monitor.outputs.mqtt.settings import read_settings
+    from monitor.outputs.mqtt.ward import RemoteWard
 
     flags.positive("--duration", duration)
     settings = read_settings(flags.configuration(config).mqtt, mqtt)
@@ -34,9 +34,9 @@ def alarms(
 
 
 async def _follow(ward: "RemoteWard", events: str | None, duration_s: float | None) -> None:
-    from monitor import terminal
-    from monitor.cli import service
-    from monitor.event_log import EventLog
+    from monitor.outputs.event_log import EventLog
+    from monitor.outputs.terminal import view as terminal
+    from monitor.process import service
 
     def problem() -> str | None:
         return ward.problem and f"No link to the MQTT broker: {ward.problem}"

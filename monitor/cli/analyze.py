@@ -11,14 +11,14 @@ from typer import Argument, Option
 
 from dsp.errors import InputError
 from dsp.events import to_json_lines
-from monitor import cohort
 from monitor.bed import MAX_NAME, Bed
-from monitor.cli import batch, flags
-from monitor.cli.console import announcing_compilation, event_file, progress
-from monitor.offline import play
-from monitor.resume import Outcome, Store, model_digests
-from monitor.sources import blaming, open_recording
-from monitor.summary import Summary
+from monitor.cli.shared import batch, flags
+from monitor.config.sources import blaming, open_recording
+from monitor.console import announcing_compilation, event_file, progress
+from monitor.offline import cohort
+from monitor.offline.analyze import play
+from monitor.offline.receipts import Outcome, Store, model_digests
+from monitor.offline.summary import Summary
 
 
 class _Task(batch.Reading, kw_only=True):

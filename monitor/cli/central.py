@@ -7,14 +7,14 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from devices.broker import Broker
-from monitor.cli import flags
-from monitor.cli.console import say
+from devices.links.broker import Broker
+from monitor.cli.shared import flags
+from monitor.console import say
 
 
 async def _station(broker: Broker, beds: list[str] | None, web: dict[str, Any], duration_s: float | None) -> None:
-    from monitor.mqtt.ward import RemoteWard
-    from monitor.web.server import serve
+    from monitor.outputs.mqtt.ward import RemoteWard
+    from monitor.outputs.web.server import serve
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -35,8 +35,8 @@ def central(
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this much wall time.")] = None,
 ) -> None:
     """Serve one ward screen for the monitors that publish to a broker."""
-    from monitor.cli.session import NOTICE
-    from monitor.mqtt.settings import read_settings
+    from monitor.outputs.mqtt.settings import read_settings
+    from monitor.process.session import NOTICE
 
     flags.positive("--duration", duration)
     settings = flags.configuration(config)

@@ -8,8 +8,8 @@ from typing import Annotated
 
 from typer import Option
 
-from monitor.cli import flags
-from monitor.cli.console import say
+from monitor.cli.shared import flags
+from monitor.console import say
 
 MQTT_PORT = 1883
 # Each bed's simulator, and the seconds of its past that are analysed at the start so that every tile has a value.
@@ -32,7 +32,7 @@ def _free_port(wanted: int) -> int:
 
 @contextlib.asynccontextmanager
 async def _broker(port: int) -> AsyncIterator[None]:
-    from monitor.mqtt.embedded import embedded_broker
+    from monitor.outputs.mqtt.embedded import embedded_broker
 
     async with embedded_broker(port) as url:
         say(f"to follow the alarms from another terminal: bedside alarms --mqtt {url}")
@@ -49,9 +49,9 @@ def demo(
     record: Annotated[Path | None, Option(metavar="DIR", help="Keep recordings here; none are kept otherwise.")] = None,
 ) -> None:
     """Watch a ward of four synthetic patients, with its screen and an MQTT broker."""
-    from monitor.cli.session import run_session
     from monitor.config import Config
-    from monitor.live import Monitor
+    from monitor.live.monitor import Monitor
+    from monitor.process.session import run_session
     from simulators.ward import with_history
 
     flags.positive("--duration", duration)

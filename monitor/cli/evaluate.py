@@ -10,16 +10,16 @@ from typer import Argument, Context, Option
 
 from dsp.errors import InputError
 from dsp.events import plain
-from monitor import cohort
-from monitor.cli import batch, flags, learning
-from monitor.cli.console import announcing_compilation, progress, say
-from monitor.resume import Outcome
-from monitor.sources import blaming, open_recording
-from monitor.studies.shipped import STUDIES, study
+from monitor.cli.shared import batch, flags, learning
+from monitor.config.sources import blaming, open_recording
+from monitor.console import announcing_compilation, progress, say
+from monitor.lab.shipped.shipped import STUDIES, study
+from monitor.offline import cohort
+from monitor.offline.receipts import Outcome
 
 if TYPE_CHECKING:
     from dsp.blocks import Array
-    from monitor.research.recipe import Data
+    from monitor.lab.bench.recipe import Data
 
 _ROWS = "files labels label subject positive threshold out"
 _RECIPE = "task features ignore learner set_ scaling select folds seed"
@@ -33,8 +33,8 @@ def _show(figures: dict[str, Any]) -> str:
 
 def _found(reading: batch.Reading, spec: str) -> Outcome:
     from monitor.bed import MAX_NAME, Bed
-    from monitor.offline import play
-    from monitor.research.annotations import Found
+    from monitor.lab.bench.annotations import Found
+    from monitor.offline.analyze import play
 
     recording, found = open_recording(spec, reading.options), Found()
     with blaming(spec), announcing_compilation():
@@ -46,7 +46,7 @@ def _found(reading: batch.Reading, spec: str) -> Outcome:
 
 
 def _against_annotations(files: list[str], source: str, reading: batch.Reading, jobs: int | None) -> None:
-    from monitor.research import annotations
+    from monitor.lab.bench import annotations
 
     if re.fullmatch(r"\.?\w+", source) and not Path(source).is_file():
         files = list(dict.fromkeys(files))
@@ -78,7 +78,7 @@ def _report(
 ) -> None:
     text = _show(figures)
     if out is not None:
-        from monitor.research import plots, table
+        from monitor.lab.bench import plots, table
 
         columns = columns | {
             "subject": rows.subjects,
@@ -131,7 +131,7 @@ def evaluate(
         _show(study(shipped).validate(learning.databases("--shipped", data)))
         return
     if thesis is not None:
-        from monitor.research import theses
+        from monitor.lab import theses
 
         learning.only(context, "--thesis", "thesis data")
         for title, cells in theses.rerun(thesis, learning.databases("--thesis", data)):
@@ -151,8 +151,8 @@ def evaluate(
     if not files or len(files) > 1:
         raise InputError("give one TABLE, or recordings with --annotations, or --shipped or --thesis with --data")
     from dsp import models
-    from monitor.research import dataset, evaluation, tasks
-    from monitor.research.recipe import Recipe
+    from monitor.lab.bench import dataset, evaluation, tasks
+    from monitor.lab.bench.recipe import Recipe
 
     learning.only(context, "--model" if model else "a table", f"{_ROWS} {'model' if model else _RECIPE}")
     recipe, trained = Recipe.parse(learner, set_ or (), scaling, select, seed), model and models.load(model)

@@ -3,41 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from devices.files.bedside import BedsideRecording
-from devices.source import Options
 from dsp.errors import InputError
-from monitor.bed import MAX_NAME
-from monitor.cli import flags
-from monitor.cli.console import announcing_compilation, progress, say
-from monitor.config import BedConfig
-from monitor.export import FIRST_FILES, record_name
-from monitor.export import export as write_files
-from monitor.recording.review import Review
-from monitor.sources import blaming, open_recording
-
-File = Annotated[str, Argument(metavar="FILE", help="A recording of any format, or sim:NAME.")]
-Reanalyze = Annotated[bool, Option("--reanalyze", help="Analyse a .bedside file anew instead of using its events.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
-Duration = Annotated[float | None, Option("--duration", metavar="SECONDS", help="Stop after this much signal.")]
-
-
-def stem(spec: str) -> str:
-    return spec.removeprefix("sim:") if spec.startswith("sim:") else Path(spec).stem
-
-
-def open_review(
-    spec: str, options: Options, bed_flags: BedConfig, config: Path | None, reanalyze: bool, duration_s: float | None
-) -> Review:
-    flags.positive("--duration", duration_s)
-    settings, recording = flags.configuration(config), open_recording(spec, options)
-    if isinstance(recording, BedsideRecording) and not reanalyze and (config or bed_flags != BedConfig()):
-        raise InputError("--only, --sex, --age and --config cannot change stored events; add --reanalyze")
-    for note in recording.notes:
-        say(f"{spec}: {note}")
-    own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))
-    return Review(recording, own, reanalyze=reanalyze, duration_s=duration_s)
+from monitor.cli.shared import flags
+from monitor.cli.shared.review import Duration, File, Overwrite, Reanalyze, open_review, stem
+from monitor.config.sources import blaming
+from monitor.console import announcing_compilation, progress
+from monitor.outputs.export import FIRST_FILES, record_name
+from monitor.outputs.export import export as write_files
 
 
 def export(

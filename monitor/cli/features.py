@@ -11,11 +11,11 @@ import msgspec
 from typer import Argument, Option
 
 from dsp.errors import InputError
-from monitor import cohort
-from monitor.cli import batch, flags
-from monitor.cli.console import announcing_compilation, progress, say
-from monitor.resume import Outcome, Store, model_digests
-from monitor.sources import blaming, open_recording
+from monitor.cli.shared import batch, flags
+from monitor.config.sources import blaming, open_recording
+from monitor.console import announcing_compilation, progress, say
+from monitor.offline import cohort
+from monitor.offline.receipts import Outcome, Store, model_digests
 
 
 class _Task(batch.Reading, kw_only=True):
@@ -25,7 +25,7 @@ class _Task(batch.Reading, kw_only=True):
 
 def _extract(task: _Task, spec: str, target: Path) -> Outcome:
     """Write a recording's rows as JSON lines. The value is its columns, with the types that occur in each."""
-    from monitor.research.extract import Extractor
+    from monitor.lab.bench.extract import Extractor
 
     recording, columns = open_recording(spec, task.options), dict[str, set[type]]()
     try:
@@ -68,7 +68,7 @@ def features(
     scheduler: batch.Scheduler = None,
 ) -> None:
     """Table the features of recordings, from the live stages. An interrupted run resumes."""
-    from monitor.research import extract, table
+    from monitor.lab.bench import extract, table
 
     flags.positive("--duration", duration)
     task = _Task(

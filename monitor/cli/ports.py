@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from monitor.cli.console import say
+from monitor.console import say
 
 BY_ID = Path("/dev/serial/by-id")
 

@@ -12,9 +12,9 @@ from typer import Argument, Option
 
 from devices.query import join_query, read_settings, split_query
 from dsp.errors import InputError
-from monitor.cli import flags
-from monitor.cli.console import say
-from monitor.sources import blaming, open_recording
+from monitor.cli.shared import flags
+from monitor.config.sources import blaming, open_recording
+from monitor.console import say
 from simulators.emulators import EMULATORS, make_emulator
 
 _ANY_RATE = ("olimex-p2", "lines", "mqtt")

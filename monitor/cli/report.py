@@ -6,11 +6,11 @@ from typing import Annotated
 from typer import Option
 
 from dsp.errors import InputError
-from monitor.cli import flags
-from monitor.cli.console import announcing_compilation, progress
-from monitor.cli.export import Duration, File, Overwrite, Reanalyze, open_review, stem
-from monitor.export import check_free
-from monitor.sources import blaming
+from monitor.cli.shared import flags
+from monitor.cli.shared.review import Duration, File, Overwrite, Reanalyze, open_review, stem
+from monitor.config.sources import blaming
+from monitor.console import announcing_compilation, progress
+from monitor.outputs.export import check_free
 
 
 def report(
@@ -28,7 +28,7 @@ def report(
     duration: Duration = None,
 ) -> None:
     """Write one self-contained HTML page about a recording, to read or to print."""
-    from monitor.report import render
+    from monitor.outputs.report import render
 
     target = out / f"{stem(file)}.html" if out.is_dir() or not out.suffix else out
     if target.suffix.lower() not in (".html", ".htm"):

@@ -7,10 +7,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dsp.errors import InputError
-from monitor.cli import flags
-from monitor.cli.session import run_session
-from monitor.live import Monitor
-from monitor.mqtt.settings import read_settings
+from monitor.cli.shared import flags
+from monitor.live.monitor import Monitor
+from monitor.outputs.mqtt.settings import read_settings
+from monitor.process.session import run_session
 
 
 def run(

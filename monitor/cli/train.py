@@ -8,10 +8,10 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from dsp.errors import InputError
-from monitor.cli import learning
-from monitor.cli.console import progress, say
-from monitor.sources import blaming
-from monitor.studies.shipped import STUDIES, study
+from monitor.cli.shared import learning
+from monitor.config.sources import blaming
+from monitor.console import progress, say
+from monitor.lab.shipped.shipped import STUDIES, study
 
 
 def _rebuild(shipped: str, data: Path, out: Path) -> None:
@@ -59,8 +59,8 @@ def train(
         return _rebuild(shipped, learning.databases("--shipped", data), out)
     from dsp import models
     from dsp.events import plain
-    from monitor.research import dataset, evaluation, tasks
-    from monitor.research.recipe import INNER_FOLDS, Recipe
+    from monitor.lab.bench import dataset, evaluation, tasks
+    from monitor.lab.bench.recipe import INNER_FOLDS, Recipe
 
     if table is None or task is None or data is not None:
         raise InputError(f"give a TABLE and a --task ({', '.join(tasks.TASKS)}), or else --shipped and --data")

@@ -12,7 +12,7 @@ from dsp.blocks import INSTANT_S, Batch, Block, Channel, Kind
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, plain, to_json
 from dsp.stage import Condition
 from monitor.bed import Bed
-from monitor.tables import merged
+from monitor.settings import merged
 
 DAY_S = 86400.0
 CHUNK_S = 0.6  # leaves time for one more block and the write within the second that may be lost

@@ -19,12 +19,12 @@ from dsp.blocks import Batch
 from dsp.errors import InputError
 from dsp.events import Event
 from monitor.bed import Bed
-from monitor.cli.console import say
-from monitor.live import Monitor
+from monitor.console import say
+from monitor.live.monitor import Monitor
 from monitor.recording.journal import CHUNK_S, Journal
 from monitor.recording.store import tidy
 from monitor.recording.writer import Lane, Writer
-from monitor.tables import convert
+from monitor.settings import convert
 
 STUCK_S = 10.0  # a recording that is this far behind has failed
 _ROUND_S = 0.25

@@ -16,7 +16,7 @@ from dsp.errors import InputError
 from simulators.emulators.player import Player
 
 if TYPE_CHECKING:
-    from devices.broker import Broker
+    from devices.links.broker import Broker
 
 STEP_S = 0.01
 _SETTLE_S = 0.2  # a host empties its input just after it opens a port

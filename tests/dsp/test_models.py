@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 
 from dsp import InputError, models
-from monitor.studies import freeze
+from monitor.lab.shipped import freeze
 
 CARD = models.Card(task="demo", features=["a", "b", "c"], data="", licence="", split="", figures={}, rebuild="")
 X = np.random.default_rng(0).normal(size=(300, 3))

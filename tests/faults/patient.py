@@ -16,8 +16,11 @@ from devices.source import Feed
 from dsp.blocks import BEATS, Batch, BeatTimes, Kind
 from dsp.events import Index
 from dsp.stage import Condition, Job, Stage
-from monitor import Config, Monitor, analyses, place, worker
-from monitor.cli.session import run_session
+from monitor import Config, Monitor
+from monitor.config import analyses
+from monitor.live import live_bed as place
+from monitor.live import worker
+from monitor.process.session import run_session
 
 SPEED = 10
 moods = set()

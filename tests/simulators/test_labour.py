@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from monitor.offline import analyze
+from monitor.offline.analyze import analyze
 from simulators.labour import SCENARIOS
 from support import episodes, started
 

@@ -3,7 +3,7 @@ import pytest
 
 from devices.arrays import Samples
 from monitor.config import BedConfig
-from monitor.offline import analyze
+from monitor.offline.analyze import analyze
 
 
 class Paper:

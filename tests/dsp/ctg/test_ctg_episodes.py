@@ -4,7 +4,7 @@ import pytest
 from devices.arrays import Samples
 from dsp import Episode
 from dsp.ctg.variability import short_term_variation_ms
-from monitor.offline import analyze
+from monitor.offline.analyze import analyze
 from support import episodes, indices
 
 

@@ -16,7 +16,7 @@ from dsp.events import to_json_lines
 from dsp.stage import Context, Span
 from monitor.alarms.settings import AlarmSettings
 from monitor.bed import Bed
-from monitor.offline import analyze, play
+from monitor.offline.analyze import analyze, play
 from simulators.scenarios import simulate
 from support import episodes, indices, started
 

@@ -11,7 +11,7 @@ from dsp.ecg.given import GivenBeats
 from dsp.ecg.taps import BeatDetails
 from dsp.models import Card, Model
 from dsp.stage import Condition, Context, Span
-from monitor.studies import afib as study
+from monitor.lab.shipped import afib as study
 from support import episodes, indices
 
 

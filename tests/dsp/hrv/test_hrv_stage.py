@@ -13,7 +13,7 @@ from dsp.hrv.indices import RECIPES
 from dsp.hrv.settings import IndexName
 from dsp.stage import Span
 from monitor.config import BedConfig
-from monitor.offline import analyze
+from monitor.offline.analyze import analyze
 from support import indices
 
 RISKS = ("paf_screening", "paf_imminent", "vtvf_risk")

@@ -16,7 +16,7 @@ from dsp.stage import Condition
 from files_support import assert_same, damaged, damages, opened, read, reads_or_refuses, signals
 from monitor import analyze
 from monitor.bed import Bed
-from monitor.commands import Command
+from monitor.bed.commands import Command
 from monitor.config import BedConfig
 from monitor.recording.journal import DAY_S, Journal
 from monitor.recording.store import Store

@@ -18,7 +18,7 @@ from devices import Beats, Feed
 from dsp import Alarm, InputError
 from files_support import assert_same, opened, read, signals
 from monitor import Monitor, analyze
-from monitor.commands import Command
+from monitor.bed.commands import Command
 from monitor.config import BedConfig
 from monitor.recording import recorder, writer
 from monitor.recording.store import Store, tidy

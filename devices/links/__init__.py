@@ -1,0 +1,1 @@
+"""Connections that are made again when they break: serial ports and MQTT."""

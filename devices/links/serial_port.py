@@ -1,0 +1,191 @@
+"""One transport for all serial devices: a thread for each port, which stamps what arrives and opens it again."""
+
+import asyncio
+import contextlib
+import errno
+import functools
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+import serial
+
+from devices.files.rawlog import RawLog
+from devices.protocols import make_decoder
+from devices.protocols.base import Decoder
+from devices.query import join_query, split_query, with_options
+from devices.source import Options
+from devices.timing.receiver import Receiver
+from devices.timing.timed_feed import TimedFeed
+from dsp.blocks import Batch
+from dsp.errors import InputError
+from dsp.stage import Condition
+
+READ_S = 0.05
+REOPEN_S = 0.5
+_READ_BYTES = 2**14
+_BACKLOG_SAMPLES = 2**20  # past this the port is left unread until the bed has caught up
+_DEAD_PEER_S = 10.0
+_PYSERIAL_SETTINGS = ("logging", "ign_set_control", "poll_modem", "timeout")
+_PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)
+if sys.platform != "win32":
+    import termios
+
+    _PORT_ERRORS += (termios.error,)  # pyserial lets it through when the plug is pulled while opening
+_HINTS = {
+    errno.ENOENT: "there is no such port; `bedside ports` lists them",
+    errno.EACCES: "no permission to open the port; on Linux, join the group that owns it (often dialout)",
+    errno.EAGAIN: "the port is in use by another program",
+    errno.EBUSY: "the port is in use by another program",
+    errno.EISDIR: "it is a folder, not a serial port",
+}
+
+
+def check_port(port: str, wait: bool) -> None:
+    """Refuse at once what can never open, without opening it: that would reset an Arduino."""
+    if not port:
+        raise InputError("name the port, as in series50:/dev/ttyUSB0; `bedside ports` lists them")
+    if re.match(r"(socket|rfc2217)://", port):
+        address = re.fullmatch(r"\w+://(\[[^]]+\]|[^:/?@]+):(\d{1,5})/?(\?.*)?", port)
+        if not address or not 0 < int(address[2]) < 2**16:
+            raise InputError(f"write the address as {port.partition(':')[0]}://HOST:PORT")
+    elif "://" in port:
+        try:
+            serial.serial_for_url(port, do_not_open=True)
+        except ValueError as error:
+            raise InputError(f"{error}; socket://, rfc2217:// and hwgrep:// are known") from None
+        except OSError as error:
+            if not wait:
+                raise InputError(str(error)) from None
+    elif os.path.isfile(port):
+        raise InputError("it is a file, not a serial port; read a raw log with FILE --format PROTOCOL")
+    elif os.name == "posix" and not wait and not os.path.exists(port):
+        raise InputError(f"{_HINTS[errno.ENOENT]}, and ?wait waits for one that is plugged in later")
+
+
+def _waiting_bytes(port: serial.SerialBase) -> bytes:
+    """A read with a timeout would throw away what it had gathered when the connection ends."""
+    data = bytearray()
+    try:
+        while len(data) < _READ_BYTES and (more := port.read(_READ_BYTES - len(data))):
+            data += more
+    except _PORT_ERRORS:
+        if not data:  # otherwise the next read fails again
+            raise
+    return bytes(data)
+
+
+class SerialFeed(TimedFeed):
+    def __init__(self, port: str, decoder: Decoder, log: RawLog | None = None) -> None:
+        self._receiver = Receiver(decoder)
+        name = port.partition("://")[2].partition("?")[0].strip("/") or Path(port).name
+        super().__init__(f"port-{name}" if name.isdigit() else name, self._receiver.timeline)
+        self.notes = decoder.notes
+        self._port, self._decoder, self._log = port, decoder, log
+        self._networked = port.startswith(("socket:", "rfc2217:"))
+        self._patient = decoder.settings.wait or self._networked  # otherwise a first failure is the user's mistake
+        self._write_s = None if port.startswith("rfc2217:") else 1.0  # which refuses a time limit
+        self._stop, self._connected = threading.Event(), False
+        self._error: Exception | None = None
+
+    async def stream(self) -> AsyncIterator[Batch]:
+        self._began_s = time.monotonic()
+        thread = threading.Thread(target=self._serve, name=f"port {self.name}", daemon=True)
+        thread.start()
+        try:
+            async for batch in self._batches():
+                yield batch
+        finally:
+            self._stop.set()
+            await asyncio.to_thread(thread.join, 2.0)  # time to tell the device to stop
+
+    def _collect(self) -> None:
+        if self._error:
+            raise self._error
+        if not self._connected:  # the thread may be waiting for a connection
+            self._receiver.advance(self._wall_s())
+
+    def _serve(self) -> None:
+        try:
+            with self._log or contextlib.nullcontext():
+                while not self._stop.is_set():
+                    self._attempt()
+                    self._stop.wait(REOPEN_S)
+        except Exception as error:
+            self._error = error
+
+    def _attempt(self) -> None:
+        settings = self._decoder.settings
+        try:
+            with serial.serial_for_url(
+                self._port, settings.baud, timeout=0, write_timeout=self._write_s, exclusive=True
+            ) as port:
+                self._patient = True
+                self._listen(port)
+            return
+        except _PORT_ERRORS as error:
+            if self._connected and not isinstance(error, TimeoutError):
+                reason = "it was unplugged, or the connection was closed"
+            elif "Could not configure" in str(error):
+                reason = f"it is no serial port, or does not take {settings.baud} baud"
+            else:
+                reason = _HINTS.get(getattr(error, "errno", 0)) or str(error)
+        if not self._patient:
+            raise InputError(reason)
+        with self._lock:
+            self._connected = False
+            self._receiver.closed(reason)
+        self._keep(lambda log: log.closed(self._wall_s(), reason))
+
+    def _listen(self, port: serial.SerialBase) -> None:
+        receiver, dialogue, heard_s = self._receiver, self._decoder.dialogue(), self._wall_s()
+        with self._lock:
+            self._connected = True
+            receiver.opened()
+        self._keep(lambda log: log.opened(heard_s))
+        data = b""
+        while not self._stop.wait(READ_S / 5 if len(data) == _READ_BYTES else READ_S):
+            if self._timeline.backlog > _BACKLOG_SAMPLES:
+                continue
+            asked_s, data = self._wall_s(), _waiting_bytes(port)
+            now_s = round(self._wall_s(), 4)
+            with self._lock:
+                sampled = receiver.receive(data, now_s)
+                if now_s - asked_s < 10 * READ_S:  # a stalled process is not a silent device
+                    receiver.advance(now_s)
+            if data or self._timeline.lost:
+                self._keep(functools.partial(RawLog.received, wall_s=now_s, data=data))
+            if request := dialogue.answer(data, sampled, now_s):
+                port.write(request)
+            heard_s = now_s if data else heard_s
+            # A peer that lost power or its cable never closes the connection.
+            if self._networked and now_s - heard_s > _DEAD_PEER_S:
+                raise TimeoutError(f"nothing came for {_DEAD_PEER_S:g} s")
+        port.write(dialogue.farewell)
+
+    def _keep(self, write: Callable[[RawLog], None]) -> None:
+        """A full disk ends the log, not the monitoring."""
+        if self._log is None:
+            return
+        try:
+            write(self._log)
+        except OSError as error:
+            self._log, evidence = None, {"error": f"the raw log cannot be written: {error.strerror}"}
+            with self._lock:
+                failed = Condition(code="recording_failed", at=0.0, present=True, channel="raw log", evidence=evidence)
+                self._timeline.add([failed], self._wall_s())
+
+
+def open_port(protocol: str, address: str, options: Options) -> SerialFeed:
+    """Check `PORT?SETTINGS`; it is connected to when it is first read."""
+    port, settings = split_query(address)
+    if "://" in port:
+        port = join_query(port, {key: settings.pop(key) for key in _PYSERIAL_SETTINGS if key in settings})
+    settings = with_options(settings, options)
+    decoder = make_decoder(protocol, **settings)
+    check_port(port, decoder.settings.wait)
+    return SerialFeed(port, decoder, RawLog(options.raw_log, protocol, settings) if options.raw_log else None)

@@ -1,0 +1,18 @@
+"""What a person at a screen can ask of a bed."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+MAX_AUDIO_PAUSE_S = 600
+
+
+class Command(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """One request. The bed logs it as a `note` event."""
+
+    action: Literal["acknowledge", "pause_audio", "resume_audio", "set_limits", "mark"]
+    alarm_id: Annotated[str, Meta(max_length=100)] | None = None  # acknowledge; all alarms if not given
+    seconds: Annotated[float, Meta(gt=0, le=MAX_AUDIO_PAUSE_S)] = 120.0  # pause_audio
+    limits: dict[str, dict[str, float | bool]] | None = None  # set_limits; by alarm code, with `enabled` too
+    text: Annotated[str, Meta(max_length=500)] | None = None  # mark
+    by: Annotated[str, Meta(max_length=100)] | None = None  # where it came from, for the log

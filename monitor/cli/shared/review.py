@@ -1,0 +1,38 @@
+"""What `export` and `report` share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from devices.files.bedside import BedsideRecording
+from devices.source import Options
+from dsp.errors import InputError
+from monitor.bed import MAX_NAME
+from monitor.cli.shared import flags
+from monitor.config import BedConfig
+from monitor.config.sources import open_recording
+from monitor.console import say
+from monitor.offline.review import Review
+
+File = Annotated[str, Argument(metavar="FILE", help="A recording of any format, or sim:NAME.")]
+Reanalyze = Annotated[bool, Option("--reanalyze", help="Analyse a .bedside file anew instead of using its events.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+Duration = Annotated[float | None, Option("--duration", metavar="SECONDS", help="Stop after this much signal.")]
+
+
+def stem(spec: str) -> str:
+    return spec.removeprefix("sim:") if spec.startswith("sim:") else Path(spec).stem
+
+
+def open_review(
+    spec: str, options: Options, bed_flags: BedConfig, config: Path | None, reanalyze: bool, duration_s: float | None
+) -> Review:
+    flags.positive("--duration", duration_s)
+    settings, recording = flags.configuration(config), open_recording(spec, options)
+    if isinstance(recording, BedsideRecording) and not reanalyze and (config or bed_flags != BedConfig()):
+        raise InputError("--only, --sex, --age and --config cannot change stored events; add --reanalyze")
+    for note in recording.notes:
+        say(f"{spec}: {note}")
+    own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))
+    return Review(recording, own, reanalyze=reanalyze, duration_s=duration_s)

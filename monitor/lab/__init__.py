@@ -1,0 +1,1 @@
+"""Learning from recordings: the bench for users, the shipped models and the theses."""

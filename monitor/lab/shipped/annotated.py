@@ -1,0 +1,56 @@
+"""Beats and labels from the annotation files of WFDB databases."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import wfdb
+
+from dsp.blocks import Array
+from dsp.errors import InputError
+from monitor.lab.shipped.shipped import database
+
+_AAMI = {"N": "NLRBejn", "S": "AaJS", "V": "VrE", "F": "F", "Q": "/fQ?"}
+_LABELS = {symbol: label for label, symbols in _AAMI.items() for symbol in symbols}
+
+
+def records(data: Path, name: str, pattern: str = "*") -> list[Path]:
+    found = [header.with_suffix("") for header in sorted(database(data, name).glob(f"{pattern}.hea"))]
+    if not found:
+        raise InputError(f"{data / name} holds no records named {pattern}")
+    return found
+
+
+@functools.lru_cache(4)
+def marks(record: Path, extension: str) -> tuple[Array, Array, dict[int, str]]:
+    """Times in seconds, symbols, and the notes by position."""
+    try:
+        read = wfdb.rdann(str(record), extension)
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(f"cannot read {record}.{extension}: {error}") from None
+    notes = {k: note.strip("\0 ") for k, note in enumerate(read.aux_note) if note}
+    return read.sample / read.fs, np.array(read.symbol), notes
+
+
+def beats(record: Path, extension: str) -> tuple[Array, Array]:
+    """Rising times and their AAMI labels."""
+    times_s, symbols, _ = marks(record, extension)
+    is_beat = np.isin(symbols, list(_LABELS))
+    times_s, first = np.unique(times_s[is_beat], return_index=True)
+    return times_s, np.array([_LABELS[symbol] for symbol in symbols[is_beat][first].tolist()])
+
+
+def rhythm_spans(record: Path, rhythm: str, end_s: float) -> list[tuple[float, float]]:
+    """Where the .atr file names a rhythm, such as "(AFIB"."""
+    times_s, _, notes = marks(record, "atr")
+    changes = [(float(times_s[k]), note == rhythm) for k, note in notes.items() if note.startswith("(")]
+    edges: list[float] = []
+    for time_s, present in [*changes, (end_s, False)]:
+        if present != len(edges) % 2:
+            edges.append(min(time_s, end_s))
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def inside(times_s: Array, spans: list[tuple[float, float]]) -> Array:
+    """Which times lie in spans that are in order and do not overlap."""
+    return np.searchsorted(np.ravel(spans), times_s, "right") % 2 == 1

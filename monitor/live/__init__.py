@@ -1,0 +1,1 @@
+"""Beds in wall time: their tasks, the worker and the bus."""

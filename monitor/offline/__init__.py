@@ -1,0 +1,1 @@
+"""Finished recordings, unpaced: one, or a cohort."""

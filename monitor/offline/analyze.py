@@ -1,0 +1,61 @@
+"""The pipeline, unpaced."""
+
+import math
+from collections.abc import Collection, Iterator
+
+from devices.source import Options, Recording
+from dsp.errors import InputError
+from dsp.events import Event
+from monitor.bed import MAX_NAME, Bed
+from monitor.config import BedConfig, Config
+from monitor.config.sources import SourceLike, blaming, open_recording
+
+SIMULATED_S = 600.0  # how much of an endless simulator is analysed unless told otherwise
+MIN_BLOCK_S = 0.001
+
+
+def play(
+    bed: Bed, recording: Recording, block_s: float | None = None, duration_s: float | None = None
+) -> Iterator[list[Event]]:
+    """The events of each batch. Where a file turns bad, all before that is given, and then the error."""
+    if block_s is not None and not MIN_BLOCK_S <= block_s < math.inf:
+        raise InputError(f"a block must last {MIN_BLOCK_S} s or more, not {block_s:g}")
+    if duration_s is None:
+        duration_s = SIMULATED_S if recording.duration_s == math.inf else math.inf
+    if not duration_s > 0:
+        raise InputError(f"the duration must be above 0 s, not {duration_s:g}")
+    try:
+        for batch in recording.batches(block_s):
+            yield bed.push(batch.split(duration_s)[0] if batch.end_s > duration_s else batch)
+            if batch.end_s >= duration_s:
+                break
+    except InputError:
+        if bed.now_s:
+            yield bed.finish()
+        raise
+    yield bed.finish()
+
+
+def analyze(
+    source: SourceLike,
+    *,
+    only: str | Collection[str] | None = None,
+    config: BedConfig | None = None,
+    format: str | None = None,
+    rate_hz: float | None = None,
+    unit: str | None = None,
+    block_s: float | None = None,
+    duration_s: float | None = None,
+    strict: bool = False,
+) -> list[Event]:
+    """All events of a file, a simulator (`sim:NAME`) or an array (`devices.Samples`, `devices.Beats`).
+
+    Bad input raises InputError. A stage that fails gives a `stage_failed` alarm, or with `strict` its exception.
+    """
+    recording = open_recording(source, Options(format=format, rate_hz=rate_hz, unit=unit))
+    config = config.bed(recording.name) if isinstance(config, Config) else config or BedConfig()
+    if only is not None:
+        config = BedConfig(only=only.split(",") if isinstance(only, str) else list(only)).over(config)
+    with blaming(recording.name if source is recording else source):
+        bed = Bed(recording.name[:MAX_NAME], recording, config, strict=strict)
+        return [event for events in play(bed, recording, block_s, duration_s) for event in events]

@@ -1,0 +1,80 @@
+"""Looking back at a recording: its signal and its events, as exports and reports need them."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import msgspec
+from msgspec import Struct
+
+from devices.files.bedside import BedsideRecording
+from devices.source import Recording
+from dsp.blocks import Batch, Patient
+from dsp.events import Alarm, Event, Priority
+from monitor.bed import MAX_NAME, Bed
+from monitor.config import BedConfig
+from monitor.offline.analyze import SIMULATED_S, play
+from monitor.settings import merged
+
+
+class Review:
+    """A Bedside recording gives the events that it stored, unless `reanalyze` is set. Any other is analysed."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        config: BedConfig | None = None,
+        *,
+        reanalyze: bool = False,
+        duration_s: float | None = None,
+    ) -> None:
+        self.recording, self._config = recording, config or BedConfig()
+        self.stored = isinstance(recording, BedsideRecording) and not reanalyze
+        self._limit_s = duration_s or (SIMULATED_S if recording.duration_s == math.inf else math.inf)
+        self.end_s = min(self._limit_s, recording.duration_s or math.inf)  # certain once the events were read
+        self.settings = merged(recording.settings or {}, msgspec.to_builtins(self._config))
+        own = recording.patient
+        self.patient = Patient(self.settings.get("sex", own.sex), self.settings.get("age_years", own.age_years))
+        # Most files give the time on their device's clock, in a zone that they do not name.
+        self.zone = " UTC" if isinstance(recording, BedsideRecording) else ""
+
+    def events(self, done: Callable[[float], None] = lambda share: None) -> Iterator[Event]:
+        if self.stored and isinstance(self.recording, BedsideRecording):
+            for k, event in enumerate(self.recording.events()):
+                if event.at <= self._limit_s:
+                    yield event
+                if not k % 4096:
+                    done(min(event.at / self.end_s, 1))
+            return
+        bed = Bed(self.recording.name[:MAX_NAME], self.recording, self._config)
+        for events in play(bed, self.recording, duration_s=self._limit_s):
+            yield from events
+            done(bed.now_s / self.end_s)
+        self.end_s = bed.now_s
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self.recording.read():
+            yield batch.split(self._limit_s)[0] if batch.end_s > self._limit_s else batch
+            if batch.end_s >= self._limit_s:
+                return
+
+
+class Occurrence(Struct):
+    """One alarm from its start to its end, with the gravest form that it took."""
+
+    first: Alarm
+    message: str
+    priority: Priority
+    escalated_s: float | None = None
+    ended_s: float | None = None
+    acknowledged_s: float | None = None
+
+
+def follow(occurrences: dict[str, Occurrence], alarm: Alarm) -> None:
+    """Enter an alarm event under its id."""
+    occurrence = occurrences.setdefault(alarm.id, Occurrence(alarm, alarm.message, alarm.priority))
+    if alarm.phase == "escalate":
+        occurrence.message, occurrence.priority, occurrence.escalated_s = alarm.message, alarm.priority, alarm.at
+    if alarm.state != "active" and occurrence.ended_s is None:
+        occurrence.ended_s = alarm.at
+    if alarm.acknowledged and occurrence.acknowledged_s is None:
+        occurrence.acknowledged_s = alarm.at

@@ -1,0 +1,1 @@
+"""Where events go: terminal, MQTT, screen, event log, exports and reports."""

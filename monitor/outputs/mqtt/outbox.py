@@ -1,0 +1,114 @@
+"""What a monitor owes the broker: numbered messages, kept until acknowledged, and the state to be retained. No I/O."""
+
+from collections import Counter, deque
+from typing import NamedTuple, TypeVar
+
+import msgspec
+from msgspec import structs
+
+from dsp.events import Alarm, Event, Status, to_json
+from monitor.alarms.rules import RANK
+from monitor.outputs.mqtt.wire import ALARM_COUNTER, HISTORY_EVENTS, History, bed_topic, leaf_of
+
+MAX_WAITING = 200_000
+
+E = TypeVar("E", bound=Event)
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+def relevance(alarm: Alarm) -> tuple[bool, bool, int, int]:
+    return alarm.state == "active", not alarm.acknowledged, RANK[alarm.priority], alarm.seq or 0
+
+
+class _Bed:
+    def __init__(self, name: str) -> None:
+        self.prefix = bed_topic(name, "")
+        self.counts: Counter[type] = Counter()
+        self.standing: dict[str, Alarm] = {}
+        self.shown: dict[str, Alarm] = {}  # by code: what its topic retains
+        self.history: deque[Alarm] = deque(maxlen=HISTORY_EVENTS)
+        self.history_due = True
+
+
+class Outbox:
+    def __init__(self, run: str, monitor_topic: str) -> None:
+        self.waiting: deque[Message] = deque()  # to go at QoS 1, in order
+        self.overflowed = 0
+        self._run, self._monitor_topic = run, monitor_topic
+        self._beds: dict[str, _Bed] = {}
+
+    def numbered(self, event: Event) -> Message:
+        """An event that may be lost. The gap that it leaves in `seq` tells."""
+        bed = self._bed(event.bed)
+        return Message(bed.prefix + leaf_of(event), to_json(self._stamp(bed, event)))
+
+    def keep(self, event: Event) -> None:
+        """An event that must arrive."""
+        if not isinstance(event, Alarm):
+            return self._queue(self.numbered(event))
+        bed = self._bed(event.bed)
+        alarm = self._stamp(bed, event)
+        bed.history.append(alarm)
+        bed.history_due = True
+        if alarm.state == "inactive":
+            bed.standing.pop(alarm.id, None)
+        else:
+            bed.standing[alarm.id] = alarm
+        # The end of one twin's alarm must not hide the other's, which is repeated after it.
+        rivals = (other for other in bed.standing.values() if other.code == alarm.code)
+        shown = bed.shown[alarm.code] = max(rivals, key=relevance, default=alarm)
+        if shown is not alarm:
+            self._queue(Message(bed.prefix + leaf_of(alarm), to_json(alarm)))
+        self._queue(Message(bed.prefix + leaf_of(shown), to_json(shown), retain=True))
+
+    def status(self, status: Status) -> Message:
+        """The heartbeat. It agrees with the alarm events kept so far."""
+        bed = self._bed(status.bed)
+        status = self._stamp(bed, status)
+        status.monitor, status.alarms = self._monitor_topic, list(bed.standing.values())
+        status.counters = {**status.counters, ALARM_COUNTER: bed.counts[Alarm]}
+        return Message(bed.prefix + "status", to_json(status), retain=True)
+
+    def history(self, name: str) -> Message | None:
+        """The bed's latest alarm events, if the broker does not have them yet."""
+        bed = self._bed(name)
+        if not bed.history_due:
+            return None
+        bed.history_due = False
+        history = History(bed=name, run=self._run, seq=bed.counts[Alarm], alarms=list(bed.history))
+        return Message(bed.prefix + "history", msgspec.json.encode(history), retain=True)
+
+    def restore(self) -> None:
+        """A new connection: the broker may have forgotten all that it retained."""
+        coming = {message.topic for message in self.waiting if message.retain}
+        for bed in self._beds.values():
+            bed.history_due = True
+            for alarm in sorted(bed.shown.values(), key=lambda alarm: -(alarm.seq or 0)):
+                if (topic := bed.prefix + leaf_of(alarm)) not in coming:
+                    self.waiting.appendleft(Message(topic, to_json(alarm), retain=True))
+
+    def supersede(self, found: Alarm, now_s: float) -> None:
+        """The broker retains this alarm on one of our beds. If an earlier run left it standing, reset it."""
+        if found.run != self._run and found.state != "inactive" and found.code not in self._bed(found.bed).shown:
+            evidence = {"reason": "the monitor was restarted", "run": found.run}
+            self.keep(structs.replace(found, t=now_s, at=now_s, phase="reset", state="inactive", evidence=evidence))
+
+    def _bed(self, name: str) -> _Bed:
+        if name not in self._beds:
+            self._beds[name] = _Bed(name)
+        return self._beds[name]
+
+    def _stamp(self, bed: _Bed, event: E) -> E:
+        seq = bed.counts[type(event)] = bed.counts[type(event)] + 1
+        return structs.replace(event, run=self._run, seq=seq)
+
+    def _queue(self, message: Message) -> None:
+        self.waiting.append(message)
+        if len(self.waiting) > MAX_WAITING:
+            self.waiting.popleft()
+            self.overflowed += 1

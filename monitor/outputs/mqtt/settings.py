@@ -1,0 +1,39 @@
+"""The `[mqtt]` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta
+
+from devices.links.broker import Broker
+from dsp.errors import InputError
+from monitor.settings import convert
+
+Action = Literal["acknowledge", "pause_audio", "resume_audio", "mark", "set_limits"]
+
+
+class Settings(Broker, kw_only=True, forbid_unknown_fields=True):
+    name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
+    beats: bool = True
+    waves: bool = True
+    commands: bool | list[Action] = False
+
+    @property
+    def actions(self) -> list[str]:
+        """What subscribers may ask. Changing limits from afar has to be named."""
+        if self.commands is True:
+            return ["acknowledge", "pause_audio", "resume_audio", "mark"]
+        return list(self.commands or ())
+
+
+def read_settings(table: Mapping[str, Any], url: str | None = None) -> Settings:
+    """The checked table, with `url` in place of its own."""
+    table = {**table, "url": url} if url is not None else table
+    if "url" not in table:
+        raise InputError("name the broker with --mqtt mqtt://HOST:PORT, or as mqtt.url in the configuration")
+    settings = convert(table, Settings, "mqtt")
+    settings.check()
+    if urlsplit(settings.url).path.strip("/"):
+        raise InputError(f"{settings.url}: leave the topic out; events are always under bedside/v1")
+    return settings

@@ -1,0 +1,217 @@
+"""What the screen remembers of each bed, so that a page that opens shows the recent past at once."""
+
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from typing import Any
+
+from dsp.blocks import Kind
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Wave
+from monitor.outputs.web.traces import Trace
+
+LABOUR = (Kind.FHR, Kind.MHR, Kind.TOCO)
+WAVE_S, LABOUR_S = 60.0, 12 * 3600.0
+TILE_WAVE_S, TILE_LABOUR_S = 15.0, 1800.0
+MAX_RATE_HZ, MAX_LABOUR_RATE_HZ, MAX_CHANNELS = 20_000, 50, 32
+MAX_SIGNAL_S = 1e10
+MAX_ALARMS, MAX_NOTES, MAX_EPISODES, MAX_BEATS = 200, 200, 5000, 300
+STRIP_BYTES = 64 * 2**20  # for all beds together
+TREND_POINTS, TREND_STEP_S = 480, 10.0
+# The value that each tile plots, by index.
+TRENDS = {
+    "hr": "bpm", "hrv": "rmssd_ms", "afib_burden": "last_1h_percent", "apnea_minute": "probability",
+    "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "class", "acidemia_risk": "probability",
+}  # fmt: skip
+_ON_TILES = {*TRENDS, "fhr"}
+FEW_BEDS = 12  # up to this many, a tile has room for a second lead
+
+
+class BedHistory:
+    def __init__(self, past_s: float) -> None:
+        self.past_s = past_s
+        self.shown = False
+        self.run: str | None = None
+        self.now_s = 0.0
+        self.heard_s = time.monotonic()  # when signal time last moved
+        self.status: Status | None = None
+        self.traces: dict[str, Trace] = {}
+        self.baselines: dict[str, Trace] = {}
+        self.beats: deque[Beat] = deque(maxlen=MAX_BEATS)
+        self.indices: dict[tuple[str, str | None], Index] = {}
+        self.trends: dict[tuple[str, str | None], deque[tuple[float, Any]]] = {}
+        self.episodes: dict[str, Episode] = {}
+        self.notes: deque[Note] = deque(maxlen=MAX_NOTES)
+        self.alarms: dict[str, dict[str, Any]] = {}  # by id: when it began and ended, and its last event
+        self.standing: dict[str, Alarm] = {}
+        self.awaited: dict[str, float] = {}  # when each alarm's strip will be complete
+        self.leads: list[str] = []  # the ECG, in the order that pages show it
+        self.tile_leads = 1
+
+    def take(self, event: Event) -> bool:
+        """Remember an event, and say whether the ward's tile needs it."""
+        if event.at > self.now_s:
+            self.now_s, self.heard_s = event.at, time.monotonic()
+        if type(event) is Wave:
+            self._wave(event)
+            return event.channel in self.leads[: self.tile_leads] or event.kind in LABOUR
+        if type(event) is Beat:
+            self.beats.append(event)
+            return not self.leads
+        if type(event) is Index:
+            self._index(event)
+            return event.name in _ON_TILES
+        if type(event) is Status:
+            self.status, self.standing = event, {}
+            for alarm in event.alarms:
+                self._alarm(alarm)
+            ecg = [channel.name for channel in event.channels if channel.kind == Kind.ECG]
+            usual = ["II", "V1", "V5"] if "II" in ecg else []
+            self.leads = [name for name in dict.fromkeys([*usual, *ecg]) if name in ecg]
+        elif type(event) is Alarm:
+            self._alarm(event)
+        elif type(event) is Episode and (event.values or {}).get("cause") != "gap":  # the trace shows its gaps
+            self.episodes[event.id] = event
+            _trim(self.episodes, MAX_EPISODES)
+        elif type(event) is Note:
+            self.notes.append(event)
+        return isinstance(event, Status | Alarm)
+
+    def snapshot(self, full: bool) -> dict[str, Any]:
+        """All that the bed's own view needs, or else what its tile does."""
+        waves = [
+            trace.read(0 if full else self.now_s - (TILE_LABOUR_S if trace.kind in LABOUR else TILE_WAVE_S))
+            for trace in self.traces.values()
+            if full or trace.name in self.leads[: self.tile_leads] or trace.kind in LABOUR
+        ]
+        snapshot: dict[str, Any] = {
+            "status": self.status,
+            "standing": list(self.standing.values()),
+            "now": self.now_s,
+            "heard": self.heard_s,
+            "waves": waves,
+            "beats": list(self.beats) if full or not self.leads else [],
+            "indices": [index for index in self.indices.values() if full or index.name in _ON_TILES],
+        }
+        if full:
+            snapshot |= {
+                "baselines": [trace.read(0) for trace in self.baselines.values()],
+                "trends": [[name, channel, list(points)] for (name, channel), points in self.trends.items()],
+                "episodes": list(self.episodes.values()),
+                "notes": list(self.notes),
+                "alarms": list(self.alarms.values()),
+            }
+        return snapshot
+
+    def strip(self, alarm_id: str) -> dict[str, Any]:
+        """The signal around an alarm's onset and announcement, from three ECG leads at most."""
+        record = self.alarms[alarm_id]
+        end_s = record["began"] + 6
+        start_s = max(record["alarm"].t - 6, end_s - 30)
+        ecg = [self.traces[name] for name in self.leads if name in self.traces]
+        others = [trace for trace in self.traces.values() if trace.kind not in (Kind.ECG, *LABOUR)]
+        return {
+            "start": start_s,
+            "end": end_s,
+            "waves": [trace.read(start_s, end_s) for trace in ecg[:3] + others[:2]],
+            "beats": [beat for beat in self.beats if start_s <= beat.t <= end_s],
+        }
+
+    def _wave(self, wave: Wave) -> None:
+        trace = self.traces.get(wave.channel)
+        if trace is None or trace.rate_hz != wave.rate_hz:
+            seconds, most_hz = (LABOUR_S, MAX_LABOUR_RATE_HZ) if wave.kind in LABOUR else (WAVE_S, MAX_RATE_HZ)
+            if not 0 < wave.rate_hz <= most_hz or len(self.traces) >= MAX_CHANNELS:
+                return
+            trace = self.traces[wave.channel] = Trace(wave.channel, wave.kind, wave.unit, wave.rate_hz, seconds)
+        trace.write(wave.t, wave.samples)
+
+    def _index(self, index: Index) -> None:
+        key = index.name, index.channel
+        self.indices[key] = index
+        _trim(self.indices, 4 * MAX_CHANNELS)
+        if index.name == "fhr":
+            name = index.channel or ""
+            if name not in self.baselines:
+                self.baselines[name] = Trace(name, "baseline", "bpm", 1.0, LABOUR_S)
+                _trim(self.baselines, MAX_CHANNELS)
+            self.baselines[name].write(index.t, [index.values.get("baseline_bpm")])
+        elif index.name in TRENDS:
+            if key not in self.trends:
+                self.trends[key] = deque(maxlen=TREND_POINTS)
+                _trim(self.trends, MAX_CHANNELS)
+            points = self.trends[key]
+            if not points or index.t >= points[-1][0] + TREND_STEP_S - 0.5:
+                usable = index.validity != "unavailable"
+                points.append((index.t, index.values.get(TRENDS[index.name]) if usable else None))
+
+    def _alarm(self, alarm: Alarm) -> None:
+        if alarm.id not in self.alarms:
+            # Where the start was missed, as by a central station that joins late, the onset stands in for it.
+            self.alarms[alarm.id] = {"began": alarm.at if alarm.phase == "start" else alarm.t, "ended": None}
+            self.awaited[alarm.id] = self.alarms[alarm.id]["began"] + 7.5  # its last beats are labelled by then
+        record = self.alarms[alarm.id]
+        record["alarm"] = alarm
+        if alarm.state != "active" and record["ended"] is None:
+            record["ended"] = alarm.at
+        if alarm.state == "inactive":
+            self.standing.pop(alarm.id, None)
+        else:
+            self.standing[alarm.id] = alarm
+        _trim(self.alarms, MAX_ALARMS)
+
+
+def _trim(table: dict[Any, Any], size: int) -> None:
+    while len(table) > size:
+        del table[next(iter(table))]
+
+
+class History:
+    """All beds. Strips outlive the samples that they were cut from, until newer ones need the room.
+
+    `past_s` says how much of a bed's signal is history that comes all at once. Pages do not see the bed until that is
+    over, or they would flash and sound through an hour of old alarms.
+    """
+
+    def __init__(self, past_s: Callable[[str], float] = lambda bed: 0.0) -> None:
+        self._past_s = past_s
+        self.beds: dict[str, BedHistory] = {}
+        self._strips: OrderedDict[tuple[str, str | None, str], dict[str, Any]] = OrderedDict()
+        self._strip_bytes = 0
+
+    def take(self, event: Event) -> tuple[bool, bool]:
+        """Returns whether the ward's tile needs the event, and whether pages must now be told of the bed anew."""
+        if not (abs(event.t) < MAX_SIGNAL_S and abs(event.at) < MAX_SIGNAL_S):
+            raise ValueError("its time is out of range")
+        run = event.run
+        bed = self.beds.get(event.bed)
+        if bed is None or (run and bed.run and run != bed.run):  # a restarted monitor counts time from 0 again
+            bed = self.beds[event.bed] = BedHistory(self._past_s(event.bed))
+        bed.run = run or bed.run
+        bed.tile_leads = 2 if len(self.beds) <= FEW_BEDS else 1
+        on_tile = bed.take(event)
+        if bed.awaited:
+            for alarm_id in [each for each, due_s in bed.awaited.items() if due_s <= bed.now_s]:
+                del bed.awaited[alarm_id]
+                if alarm_id in bed.alarms:
+                    self._keep((event.bed, bed.run, alarm_id), bed.strip(alarm_id))
+        if bed.shown or bed.status is None:
+            return on_tile, False
+        bed.shown = not bed.past_s or bed.now_s > bed.past_s or bed.status.state == "ended"
+        return on_tile, bed.shown
+
+    def strip(self, name: str, alarm_id: str) -> dict[str, Any] | None:
+        bed = self.beds.get(name)
+        if bed is None or alarm_id not in bed.alarms:
+            return None
+        return self._strips.get((name, bed.run, alarm_id)) or bed.strip(alarm_id)
+
+    def _keep(self, key: tuple[str, str | None, str], strip: dict[str, Any]) -> None:
+        if key not in self._strips:
+            self._strips[key] = strip
+            self._strip_bytes += _size(strip)
+        while self._strip_bytes > STRIP_BYTES:
+            self._strip_bytes -= _size(self._strips.popitem(last=False)[1])
+
+
+def _size(strip: dict[str, Any]) -> int:
+    return 1000 + 200 * len(strip["beats"]) + sum(len(wave["data"]) for wave in strip["waves"])

@@ -1,0 +1,1 @@
+"""A monitor and its outputs as a process: start, signals and exit."""

@@ -1,5 +1,0 @@
-"""One self-contained page about a recording."""
-
-from monitor.report.page import render
-
-__all__ = ["render"]
