@@ -43,6 +43,8 @@ BEATS = Channel("beats", Kind.BEATS, 0.0, "s")
 class Patient(Struct, frozen=True):
     sex: Literal["female", "male"] | None = None
     age_years: float | None = None
+    paced: bool = False
+    weeks: float | None = None  # of gestation
 
 
 def samples_before(time_s: float, rate_hz: float) -> int:

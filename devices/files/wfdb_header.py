@@ -90,7 +90,10 @@ def _patient(comments: str) -> Patient:
     sex = re.search(r"(?i)\bsex>?[ \t]*[:=][ \t]*(f|m)(?:emale|ale)?\b", comments)
     years = float(age[1]) if age else float(bare[1]) if bare else math.inf
     letter = sex[1].upper() if sex else bare[2] if bare else None
-    return Patient(None if not letter else "female" if letter == "F" else "male", years if years <= 130 else None)
+    paced = re.search(r"(?i)\bpaced>?[ \t]*[:=][ \t]*(yes|true|1)\b", comments) is not None
+    return Patient(
+        None if not letter else "female" if letter == "F" else "male", years if years <= 130 else None, paced
+    )
 
 
 def _lines(path: Path) -> list[str]:

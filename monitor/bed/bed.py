@@ -8,7 +8,7 @@ from datetime import timedelta
 import msgspec
 
 from devices.source import Source
-from dsp.blocks import Batch, Patient
+from dsp.blocks import Batch
 from dsp.errors import InputError
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, plain
 from dsp.stage import Condition, Context, Finding, Job, Tap
@@ -46,8 +46,7 @@ class Bed:
         self.name, self.source = check_name(name), source
         self.config = (config or BedConfig()).over(convert(source.settings or {}, BedConfig))
         self.config.check()
-        age_years = source.patient.age_years if self.config.age_years is None else self.config.age_years
-        self.patient = Patient(self.config.sex or source.patient.sex, age_years)
+        self.patient = self.config.patient(source.patient)
         self.engine = Engine(AlarmSettings(self.config.alarms))
         self.now_s = 0.0
         analyses = choose(source.channels, self.config.only)

@@ -76,6 +76,8 @@ def analyze(
     unit: flags.Unit = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
+    paced: flags.Paced = False,
+    weeks: flags.Weeks = None,
     config: flags.ConfigFile = None,
     block: Annotated[float | None, Option(metavar="SECONDS", help="Block length; it changes no result.")] = None,
     duration: batch.Duration = None,
@@ -88,7 +90,7 @@ def analyze(
     task = _Task(
         options=flags.source_options(format, rate, unit),
         config=flags.configuration(config),
-        bed_flags=flags.bed_flags(only, sex, age),
+        bed_flags=flags.bed_flags(only, sex, age, paced, weeks),
         block_s=block,
         duration_s=duration,
     )

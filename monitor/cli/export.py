@@ -26,6 +26,8 @@ def export(
     unit: flags.Unit = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
+    paced: flags.Paced = False,
+    weeks: flags.Weeks = None,
     config: flags.ConfigFile = None,
     duration: Duration = None,
 ) -> None:
@@ -35,7 +37,7 @@ def export(
         raise InputError(f"--as must be one or more of {', '.join(FIRST_FILES)}, not {kinds!r}")
     if out.exists() and not out.is_dir():
         raise InputError(f"--out must be a folder, and {out} is a file")
-    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age)
+    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age, paced, weeks)
     review = open_review(file, options, bed_flags, config, reanalyze, duration)
     # A WFDB record may be named without its ending, or by its signal file.
     header = Path(file).parent / f"{stem(file)}.hea"

@@ -62,6 +62,8 @@ def features(
     unit: flags.Unit = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
+    paced: flags.Paced = False,
+    weeks: flags.Weeks = None,
     config: flags.ConfigFile = None,
     duration: batch.Duration = None,
     jobs: batch.Jobs = None,
@@ -74,7 +76,7 @@ def features(
     task = _Task(
         options=flags.source_options(format, rate, unit),
         config=flags.configuration(config),
-        bed_flags=flags.bed_flags(None, sex, age),
+        bed_flags=flags.bed_flags(None, sex, age, paced, weeks),
         duration_s=duration,
         indices=extract.index_names(index),
         last=last,

@@ -24,6 +24,8 @@ def report(
     unit: flags.Unit = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
+    paced: flags.Paced = False,
+    weeks: flags.Weeks = None,
     config: flags.ConfigFile = None,
     duration: Duration = None,
 ) -> None:
@@ -35,7 +37,7 @@ def report(
         raise InputError(
             f"--out must end in .html, or be a folder, not {out}; for a PDF, print the page from a browser"
         )
-    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age)
+    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age, paced, weeks)
     review = open_review(file, options, bed_flags, config, reanalyze, duration)
     check_free(target, Path(file), overwrite)
     with blaming(target):

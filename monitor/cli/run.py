@@ -35,11 +35,13 @@ def run(
     unit: flags.Unit = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
+    paced: flags.Paced = False,
+    weeks: flags.Weeks = None,
 ) -> None:
     """Monitor live, a bed for each source, until the sources end or Ctrl-C."""
     flags.positive("--speed", speed)
     flags.positive("--duration", duration)
-    settings, bed_flags = flags.configuration(config), flags.bed_flags(only, sex, age)
+    settings, bed_flags = flags.configuration(config), flags.bed_flags(only, sex, age, paced, weeks)
     for table, key, value, off in (("web", "address", web, no_web), ("record", "directory", record, no_record)):
         if value is not None and off:
             raise InputError(f"--{table} and --no-{table} contradict each other")

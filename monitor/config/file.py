@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
+from dsp.blocks import Patient
 from dsp.errors import InputError
 from monitor.alarms.settings import AlarmSettings
 from monitor.config.analyses import ANALYSES, check_names
@@ -14,8 +15,10 @@ from monitor.settings import convert, merged, unknown
 
 FORMAT = 1
 MAX_BYTES = 2**22
+MIN_WEEKS, MAX_WEEKS = 20, 45
 
 Table = dict[str, Any]
+Weeks = Annotated[float, Meta(ge=MIN_WEEKS, le=MAX_WEEKS)]
 
 
 class BedConfig(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -26,6 +29,13 @@ class BedConfig(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=
     age_years: Annotated[float, Meta(ge=0, le=130)] | None = None
     alarms: dict[str, Table] = field(default_factory=dict)
     analysis: dict[str, Table] = field(default_factory=dict)
+    paced: bool | None = None
+    weeks: Weeks | None = None
+
+    def patient(self, known: Patient) -> Patient:
+        """What a source knows of the patient, with what is set here in its place."""
+        given = {key: value for key in Patient.__struct_fields__ if (value := getattr(self, key)) is not None}
+        return structs.replace(known, **given)
 
     def check(self) -> None:
         AlarmSettings(self.alarms)

@@ -8,12 +8,12 @@ from msgspec import Struct
 
 from devices.files.bedside import BedsideRecording
 from devices.source import Recording
-from dsp.blocks import Batch, Patient
+from dsp.blocks import Batch
 from dsp.events import Alarm, Event, Priority
 from monitor.bed import MAX_NAME, Bed
 from monitor.config import BedConfig
 from monitor.offline.analyze import SIMULATED_S, play
-from monitor.settings import merged
+from monitor.settings import convert, merged
 
 
 class Review:
@@ -32,8 +32,7 @@ class Review:
         self._limit_s = duration_s or (SIMULATED_S if recording.duration_s == math.inf else math.inf)
         self.end_s = min(self._limit_s, recording.duration_s or math.inf)  # certain once the events were read
         self.settings = merged(recording.settings or {}, msgspec.to_builtins(self._config))
-        own = recording.patient
-        self.patient = Patient(self.settings.get("sex", own.sex), self.settings.get("age_years", own.age_years))
+        self.patient = self._config.patient(convert(recording.settings or {}, BedConfig).patient(recording.patient))
         # Most files give the time on their device's clock, in a zone that they do not name.
         self.zone = " UTC" if isinstance(recording, BedsideRecording) else ""
 

@@ -10,12 +10,15 @@ from devices.source import Options
 from dsp.errors import InputError
 from monitor.config import BedConfig, Config, load_config
 from monitor.config.analyses import CHOICES
+from monitor.config.file import MAX_WEEKS, MIN_WEEKS
 
 Format = Annotated[str | None, Option("--format", help="The file's format, where its name does not tell.")]
 Rate = Annotated[float | None, Option("--rate", metavar="HZ", help="Samples a second, where the source does not tell.")]
 Unit = Annotated[str | None, Option("--unit", help="V, mV, uV or uncalibrated for an ECG; ms or s for RR intervals.")]
 Sex = Annotated[str | None, Option("--sex", help="female or male.")]
 Age = Annotated[float | None, Option("--age", metavar="YEARS", help="The patient's age.")]
+Paced = Annotated[bool, Option("--paced", help="The patient has a pacemaker.")]
+Weeks = Annotated[float | None, Option("--weeks", metavar="N", help="Weeks of gestation.")]
 Only = Annotated[str | None, Option("--only", metavar="A,B", help=f"Analyses to run, out of {', '.join(CHOICES)}.")]
 ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE.toml", help="Limits, beds and outputs.")]
 Events = Annotated[str | None, Option("--events", metavar="FILE", help="Write events as JSON lines; - is the output.")]
@@ -33,14 +36,20 @@ def source_options(format: str | None, rate: float | None, unit: str | None, raw
     return Options(format=format, rate_hz=rate, unit=unit, raw_log=raw_log)
 
 
-def bed_flags(only: str | None, sex: str | None, age: float | None) -> BedConfig:
+def bed_flags(
+    only: str | None, sex: str | None, age: float | None, paced: bool = False, weeks: float | None = None
+) -> BedConfig:
     """The bed settings given as flags, which go over the configuration's."""
     if sex is not None and sex.lower() not in _SEXES:
         raise InputError(f"--sex must be female or male, not {sex!r}")
     if age is not None and not 0 <= age <= 130:
         raise InputError(f"--age must be from 0 to 130 years, not {age:g}")
+    if weeks is not None and not MIN_WEEKS <= weeks <= MAX_WEEKS:
+        raise InputError(f"--weeks must be from {MIN_WEEKS} to {MAX_WEEKS}, not {weeks:g}")
     names = None if only is None else [name.strip().lower() for name in only.split(",") if name.strip()]
-    flags = BedConfig(only=names, sex=_SEXES[sex.lower()] if sex else None, age_years=age)
+    flags = BedConfig(
+        only=names, sex=_SEXES[sex.lower()] if sex else None, age_years=age, paced=paced or None, weeks=weeks
+    )
     flags.check()
     return flags
 

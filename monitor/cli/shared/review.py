@@ -31,7 +31,7 @@ def open_review(
     flags.positive("--duration", duration_s)
     settings, recording = flags.configuration(config), open_recording(spec, options)
     if isinstance(recording, BedsideRecording) and not reanalyze and (config or bed_flags != BedConfig()):
-        raise InputError("--only, --sex, --age and --config cannot change stored events; add --reanalyze")
+        raise InputError("--only, --config and flags about the patient cannot change stored events; add --reanalyze")
     for note in recording.notes:
         say(f"{spec}: {note}")
     own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))

@@ -116,6 +116,7 @@ def write_wfdb(review: Review, marks: Marks, stem: Path) -> None:
     patient = review.patient
     comments = [
         patient.age_years is not None and f"Age: {patient.age_years:g}",
+        patient.paced and "Paced: yes",
         patient.sex and f"Sex: {patient.sex.capitalize()}",
         review.recording.synthetic and "Synthetic signal",
         "Exported by Bedside. The annotations are automatic and not reviewed.",
