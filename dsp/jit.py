@@ -1,6 +1,5 @@
 """The decorators of all compiled kernels."""
 
-import contextlib
 import functools
 import hashlib
 import re
@@ -20,7 +19,7 @@ _NEVER_COMPILED = {"blocks", "errors", "events", "models", "stage"}
 @functools.cache
 def _stamp(path: Path) -> bytes:
     """A hash of a module and the modules it imports. Numba alone misses a change to a kernel in another file."""
-    source = path.read_bytes()
+    source = path.read_bytes() if path.is_file() else b""
     digest = hashlib.sha256(source)
     for module, name in _IMPORT.findall(source):
         imported = _ROOT.joinpath(*module.decode().split("."))
@@ -32,13 +31,12 @@ def _stamp(path: Path) -> bytes:
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
+    # Numba names a cache file after its function, so a changed stamp finds no old code.
+    function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename)).hex()[:8]}"
     try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so every start compiles
         return cast(F, numba.njit(**options)(function))
-    with contextlib.suppress(AttributeError, OSError):
-        compiled._cache._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
-    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:

@@ -1,11 +1,24 @@
-"""Talking to the user, on standard error."""
+"""Talking to the user in a terminal."""
 
 import contextlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 from dsp.errors import InputError
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Names and messages come from files and from the network, and must not steer the terminal."""
+    return _CONTROLS.sub("?", text)
+
+
+def clock(seconds: float) -> str:
+    whole = int(min(max(seconds, 0), 1e9))
+    return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
 
 
 def say(text: str) -> None:

@@ -4,7 +4,7 @@ import os
 import re
 import ssl
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from msgspec import Struct
@@ -12,7 +12,7 @@ from msgspec import Struct
 from dsp.errors import InputError
 
 if TYPE_CHECKING:
-    import aiomqtt
+    from paho.mqtt.client import Client
 
 USERNAME_VARIABLE, PASSWORD_VARIABLE = "BEDSIDE_MQTT_USERNAME", "BEDSIDE_MQTT_PASSWORD"
 
@@ -49,12 +49,16 @@ class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
         if self._password() is not None and self.password_file and not self._username():
             raise InputError(f"a password needs a user name: set mqtt.username or {USERNAME_VARIABLE}")
 
-    def client(self, **options: Any) -> "aiomqtt.Client":
-        import aiomqtt
+    def client(self, identifier: str) -> "Client":
+        from paho.mqtt.client import Client
+        from paho.mqtt.enums import CallbackAPIVersion
 
-        return aiomqtt.Client(
-            *self.address, username=self._username(), password=self._password(), tls_context=self._tls(), **options
-        )
+        client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        if username := self._username():
+            client.username_pw_set(username, self._password())
+        if context := self._tls():
+            client.tls_set_context(context)
+        return client
 
     def _username(self) -> str | None:
         return self.username or os.environ.get(USERNAME_VARIABLE) or None

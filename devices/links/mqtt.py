@@ -1,14 +1,17 @@
-"""A connection to the broker that is made again whenever it breaks."""
+"""The one connection to an MQTT broker, for input and output alike. It is made again whenever it breaks.
+
+paho speaks the protocol, driven from the event loop through its interface for external loops.
+"""
 
 import asyncio
 import contextlib
 import logging
 import socket
+import ssl
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import aiomqtt
-from paho.mqtt.client import PUBLISH, MQTTMessage, MQTTMessageInfo
+from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo, error_string
 
 from devices.links.broker import Broker
 from dsp.errors import InputError
@@ -16,24 +19,36 @@ from dsp.errors import InputError
 KEEPALIVE_S = 4  # a broker sends the last will after one and a half times this much silence
 TIMEOUT_S = 4.0
 RETRY_S = (0.1, 0.5, 0.5, 1.0)  # the last is repeated
+POLL_S = 0.01  # for a full socket, and for every read on a loop that cannot watch sockets, as on Windows
 WINDOW = 200  # messages that may await the broker's acknowledgement
-MAX_PAYLOAD_BYTES = 2**20
+_BURST = 500  # messages read before the loop's other work gets its turn
+_PUBLISH = 0x30
+_NOT_ADMITTED = (134, 135)  # paho's reason codes for wrong credentials and for no right to connect
 
 # Takes a topic, a payload, and whether the broker had it in store.
 Receiver = Callable[[str, bytes, bool], None]
 
 _log = logging.getLogger(__name__)
-_QUIET = logging.Logger("paho", logging.CRITICAL)  # each failure is told once, by us
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
 
 
 class LinkError(Exception):
     """The connection is of no more use."""
 
 
+class NotAdmittedError(LinkError):
+    """The broker does not know this user."""
+
+
 def _packet(topic: str, payload: bytes, retain: bool) -> bytes:
     """A PUBLISH at QoS 0 (MQTT 3.1.1, section 3.3)."""
     name = topic.encode()
-    head, length = [PUBLISH | retain], 2 + len(name) + len(payload)
+    head, length = [_PUBLISH | retain], 2 + len(name) + len(payload)
     while length > 127:
         head.append(length & 127 | 128)
         length >>= 7
@@ -41,105 +56,202 @@ def _packet(topic: str, payload: bytes, retain: bool) -> bytes:
 
 
 class Link:
-    """One connection. Nothing here waits, and messages leave in the order of the calls.
+    """One connection. Sending never waits, and messages leave in the order of the calls."""
 
-    aiomqtt connects and reads, but spends a task or several objects on each message, which a ward cannot afford.
-    Messages therefore go straight to and from its paho client.
-    """
-
-    def __init__(self, client: aiomqtt.Client, receive: Receiver) -> None:
-        self._paho, self._receive, self._loop = client._client, receive, asyncio.get_running_loop()
-        self._paho.on_message, self._paho.on_subscribe = self._on_message, self._on_subscribe
-        self._paho.on_publish = self._paho.on_unsubscribe = None
-        self._paho.on_socket_register_write = lambda _, __, sock: self._loop.add_writer(sock, self._paho.loop_write)
-        self._paho.disable_logger()
+    def __init__(self, client: Client, receive: Receiver) -> None:
+        self._client, self._receive, self._loop = client, receive, asyncio.get_running_loop()
+        self._socket: Any = None
+        self._watched: int | None = None
+        self._arrived: list[MQTTMessage] = []
+        self._bundle = memoryview(b"")  # paho is not asked to write until this has left
+        self._flush_due = False
+        self._grants: dict[int | None, asyncio.Future[bool]] = {}
+        self._admitted: asyncio.Future[None] = self._loop.create_future()
+        self._broken: asyncio.Future[Exception] = self._loop.create_future()
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_message = lambda _, __, message: self._arrived.append(message)
+        client.on_socket_register_write = lambda *_: None  # with this set, paho writes only when asked
+        client.on_socket_close = lambda *_: self._unwatch()
 
     @property
     def congested(self) -> bool:
         """Whether earlier messages still wait for room in the socket."""
         self.flush()
-        return self._paho.want_write()
+        return bool(self._bundle) or self._client.want_write()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> MQTTMessageInfo:
         """At QoS 1. The receipt tells when the broker has acknowledged it."""
-        receipt = self._paho.publish(topic, payload, 1, retain)
-        if receipt.rc:
+        if self._broken.done() or (receipt := self._client.publish(topic, payload, 1, retain)).rc:
             raise LinkError("the connection was closed")
+        self._flush_in(0)
         return receipt
 
-    def publish_many(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
-        """Topics, payloads and retain flags at QoS 0, as one write. One by one they cost five times as much."""
-        if data := b"".join([_packet(*message) for message in messages]):
-            self._paho._packet_queue(PUBLISH, data, 0, 0, MQTTMessageInfo(0))
-            self.flush()
+    def publish_many(self, messages: Iterable[Message]) -> None:
+        """At QoS 0, as one write. One by one, as is left when the socket is full, they cost five times as much."""
+        if self.congested:
+            for topic, payload, retain in messages:
+                self._client.publish(topic, payload, 0, retain)
+        else:
+            self._bundle = memoryview(b"".join([_packet(*message) for message in messages]))
+        self.flush()
+
+    def subscribe(self, topics: Sequence[str], qos: int = 0) -> "asyncio.Future[bool]":
+        """The future tells whether all of them were granted."""
+        granted: asyncio.Future[bool] = self._loop.create_future()
+        self._grants[self._client.subscribe([(topic, qos) for topic in topics])[1]] = granted
+        self._flush_in(0)
+        return granted
+
+    def unsubscribe(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
+        self._flush_in(0)
 
     def flush(self) -> None:
         """Write now, rather than after whatever else the event loop has to do."""
-        if self._paho.want_write():
-            self._paho.loop_write()
+        if self._broken.done():
+            return
+        try:
+            while self._bundle:
+                self._bundle = self._bundle[self._socket.send(self._bundle) :]
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            pass
+        except OSError:
+            return self._break(LinkError("the connection was closed"))
+        if not self._bundle and self._client.want_write():
+            self._check(self._client.loop_write())
+        if self._bundle or self._client.want_write():
+            self._flush_in(POLL_S)
 
-    def subscribe(self, topics: Sequence[str], qos: int = 0) -> None:
-        self._paho.subscribe([(topic, qos) for topic in topics])
+    async def run(self, address: tuple[str, int], keepalive_s: int, work: Callable[["Link"], Awaitable[None]]) -> None:
+        """Connect, and do the work. Only work that returns ends with a goodbye; otherwise the last will is sent."""
+        opening = self._loop.run_in_executor(None, self._client.connect, *address, keepalive_s)
+        tasks: list[asyncio.Future[Any]] = []
+        try:
+            await asyncio.shield(opening)
+            self._socket = self._client.socket()
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            tasks.append(asyncio.create_task(self._tend()))
+            await self._while_whole(self._admitted, TIMEOUT_S)
+            tasks.append(asyncio.ensure_future(work(self)))
+            await self._while_whole(tasks[-1])
+            self._client.disconnect()
+            self.flush()
+            await asyncio.wait([self._broken], timeout=TIMEOUT_S if self.congested else 0)
+        finally:
+            self._break(LinkError("the connection was closed"))
+            if opening.done():
+                self._close(opening)
+            else:
+                opening.add_done_callback(self._close)
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
-    def unsubscribe(self, topic: str) -> None:
-        self._paho.unsubscribe(topic)
+    async def _while_whole(self, awaited: "asyncio.Future[Any]", timeout_s: float | None = None) -> None:
+        await asyncio.wait([awaited, self._broken], timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED)
+        if not awaited.done():
+            raise self._broken.result() if self._broken.done() else LinkError(f"no answer for {timeout_s:g} s")
+        awaited.result()
 
-    def _on_message(self, _: Any, __: Any, message: MQTTMessage) -> None:
-        if len(message.payload) <= MAX_PAYLOAD_BYTES:
-            self._receive(message.topic, bytes(message.payload), bool(message.retain))
+    async def _tend(self) -> None:
+        with contextlib.suppress(NotImplementedError):
+            self._loop.add_reader(self._socket.fileno(), self._read)
+            self._watched = self._socket.fileno()
+        while True:
+            self._read()  # first, so that a process that stood still does not take the broker for silent
+            self._check(self._client.loop_misc())
+            self.flush()
+            await asyncio.sleep(POLL_S if self._watched is None else 0.5)
 
-    def _on_subscribe(self, _: Any, __: Any, ___: int, reasons: Sequence[Any], ____: Any) -> None:
-        if any(reason.is_failure for reason in reasons):
+    def _read(self) -> None:
+        try:
+            for _ in range(_BURST):
+                if self._broken.done():
+                    return
+                result = self._client.loop_read()
+                arrived, self._arrived = self._arrived, []
+                for message in arrived:
+                    self._receive(message.topic, bytes(message.payload), bool(message.retain))
+                self._check(result)
+                # TLS may hold bytes that the socket no longer signals.
+                if not arrived and not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
+                    break
+            else:
+                self._loop.call_soon(self._read)
+            self.flush()
+        except Exception as error:
+            self._break(error)
+
+    def _flush_in(self, delay_s: float) -> None:
+        def flush() -> None:
+            self._flush_due = False
+            self.flush()
+
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_later(delay_s, flush)
+
+    def _check(self, result: Any) -> None:
+        if result or self._client.socket() is None:
+            self._break(LinkError(error_string(result).rstrip(".").lower() if result else "the connection was closed"))
+
+    def _break(self, error: Exception) -> None:
+        self._unwatch()
+        if not self._broken.done():
+            self._broken.set_result(error)
+
+    def _unwatch(self) -> None:
+        if self._watched is not None:
+            self._loop.remove_reader(self._watched)
+            self._watched = None
+
+    def _close(self, opening: "asyncio.Future[Any]") -> None:
+        if not opening.cancelled():
+            opening.exception()  # `run` has raised it, or was cancelled
+        if opened := self._client.socket():
+            opened.close()
+
+    def _on_connect(self, _: Any, __: Any, ___: Any, reason: Any, ____: Any) -> None:
+        if reason.is_failure:
+            kind = NotAdmittedError if reason.value in _NOT_ADMITTED else LinkError
+            self._break(kind(f"it refuses the connection: {reason}"))
+        elif not self._admitted.done():
+            self._admitted.set_result(None)
+
+    def _on_subscribe(self, _: Any, __: Any, mid: int, reasons: Sequence[Any], ___: Any) -> None:
+        refused = any(reason.is_failure for reason in reasons)
+        if refused:
             _log.warning("the MQTT broker refused a subscription; check this user's topic permissions")
+        if (granted := self._grants.pop(mid, None)) and not granted.done():
+            granted.set_result(not refused)
 
 
 async def stay_connected(
     broker: Broker,
     work: Callable[[Link], Awaitable[None]],
     receive: Receiver,
-    lost: Callable[[str], None],
-    **options: Any,
+    lost: Callable[[Exception], None],
+    *,
+    identifier: str = "",
+    will: Message | None = None,
+    keepalive_s: int = KEEPALIVE_S,
 ) -> None:
-    """Run `work` on one connection after another, until it returns. `lost` is told why each one failed."""
+    """Run `work` on one connection after another, until it returns. `lost` hears why each failed, and may raise."""
     failures, loop = 0, asyncio.get_running_loop()
     while True:
         began_s = loop.time()
         try:
-            return await _connection(broker, work, receive, options)
-        except (aiomqtt.MqttError, LinkError, InputError, OSError) as error:
-            lost(str(error))
+            client = broker.client(identifier)
+            client.connect_timeout = TIMEOUT_S
+            client.max_inflight_messages_set(0)
+            if will:
+                client.will_set(will.topic, will.payload, 1, will.retain)
+            return await Link(client, receive).run(broker.address, keepalive_s, work)
+        except (LinkError, InputError, OSError) as error:
+            lost(error)
         except Exception as error:  # whatever it was, alarms must get another chance
             _log.exception("the MQTT link failed")
-            lost(f"{type(error).__name__}: {error}")
+            lost(LinkError(f"{type(error).__name__}: {error}"))
         failures = 0 if loop.time() - began_s > 10 * TIMEOUT_S else failures
         await asyncio.sleep(RETRY_S[min(failures, len(RETRY_S) - 1)])
         failures += 1
-
-
-async def _connection(
-    broker: Broker, work: Callable[[Link], Awaitable[None]], receive: Receiver, options: dict[str, Any]
-) -> None:
-    client = broker.client(
-        keepalive=KEEPALIVE_S,
-        timeout=TIMEOUT_S,
-        max_inflight_messages=0,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        logger=_QUIET,
-        **options,
-    )
-    tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(client.__aenter__())]
-    try:
-        await asyncio.shield(tasks[0])
-        tasks = [asyncio.ensure_future(work(Link(client, receive))), client._disconnected]
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        if not tasks[0].done():
-            raise LinkError("the connection was closed")
-        tasks[0].result()
-        with contextlib.suppress(aiomqtt.MqttError):
-            await client.__aexit__(None, None, None)
-    finally:
-        for task in tasks:
-            task.cancel()
-        # Closing without a goodbye makes the broker send the last will.
-        client._client._sock_close()
-        await asyncio.gather(*tasks, return_exceptions=True)

@@ -3,17 +3,16 @@
 import asyncio
 import logging
 import re
-import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import AsyncIterator
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import unquote
 
-import aiomqtt
 import numpy as np
 from msgspec import Meta, Struct
 
 from devices.links.broker import Broker
+from devices.links.mqtt import Link, LinkError, NotAdmittedError, stay_connected
 from devices.mqtt.message import MAX_BYTES, MAX_CHANNELS, Message, Shape, decode, layout
 from devices.mqtt.order import Order, Ordered
 from devices.protocols.base import Leads, Rate, Run, channel_names
@@ -24,13 +23,11 @@ from devices.timing.timeline import Timeline
 from dsp.blocks import Batch, Kind
 from dsp.errors import InputError
 
-RECONNECT_S = 1.0
 _KEEPALIVE_S = 10
 _BACKLOG_VALUES = 2**20  # of a bed that is not being read
 _MAX_WARNINGS = 20
 _STALLED_S = 1.0
 _SILENCE_TICK_S = 0.25
-_NOT_ADMITTED = (4, 5, 134, 135)  # wrong credentials or no right to connect, in MQTT 3 and 5
 
 _log = logging.getLogger(__name__)
 
@@ -57,12 +54,9 @@ def broker_and_topic(url: str, access: Access) -> tuple[Broker, str]:
     broker = Broker(url=scheme + slashes + address, **{key: getattr(access, key) for key in Access.__struct_fields__})
     broker.check()
     topic = unquote(topic)
-    try:
-        aiomqtt.Wildcard(topic)
-        if "\0" in topic or topic.startswith("$share/"):
-            raise ValueError
-    except ValueError:
-        raise InputError("name a topic, as in mqtt://HOST:PORT/ward/bed1 or mqtt://HOST:PORT/ward/+") from None
+    is_filter = re.fullmatch(r"((\+|[^+#/\0]*)/)*(\+|#|[^+#/\0]*)", topic)
+    if not (is_filter and 0 < len(topic.encode(errors="replace")) < 2**16) or topic.startswith("$share/"):
+        raise InputError("name a topic, as in mqtt://HOST:PORT/ward/bed1 or mqtt://HOST:PORT/ward/+")
     return broker, topic
 
 
@@ -133,7 +127,7 @@ class MqttHub(Hub):
         self._levels = self._topic.split("/")
         self._wild = "+" in self._levels or "#" in self._levels
         self.counters: Counter[str] = Counter()  # about messages that belong to no bed
-        self.subscribed = False
+        self.subscribed = self._was_connected = False
         self.problem: str | None = None
         self._senders: dict[str, Sender] = {}
         self._warned: set[str] = set()
@@ -149,40 +143,38 @@ class MqttHub(Hub):
     async def feeds(self) -> AsyncIterator[Feed]:
         if self._expected:
             yield self._admit(self._topic, self._expected)
+        admitted: asyncio.Queue[Sender | None] = asyncio.Queue()
+
+        def receive(topic: str, payload: bytes, retained: bool) -> None:
+            if sender := self._take(topic, payload, retained):
+                admitted.put_nowait(sender)
+
+        link = asyncio.create_task(
+            stay_connected(self._broker, self._listen, receive, self._lost, keepalive_s=_KEEPALIVE_S)
+        )
+        link.add_done_callback(lambda _: admitted.put_nowait(None))
+        try:
+            while sender := await admitted.get():
+                yield sender
+            link.result()
+        finally:
+            link.cancel()
+            await asyncio.wait([link])
+
+    async def _listen(self, link: Link) -> None:
+        if not await asyncio.wait_for(link.subscribe([self._topic], qos=1), _KEEPALIVE_S):
+            raise LinkError("it refuses the subscription")
+        self.problem, self.subscribed, self._was_connected = None, True, True
+        await asyncio.Event().wait()
+
+    def _lost(self, error: Exception) -> None:
         host, port = self._broker.address
-        connected, admitted, news = False, deque[Sender](), asyncio.Event()
-
-        def on_message(_: Any, __: Any, message: Any) -> None:
-            if sender := self._take(message.topic, bytes(message.payload), bool(message.retain)):
-                admitted.append(sender)
-                news.set()
-
-        while True:
-            began_s = time.monotonic()
-            try:
-                async with self._broker.client(keepalive=_KEEPALIVE_S) as client:
-                    # aiomqtt's own iterator spends a task on each message, and lets a burst queue up.
-                    client._client.on_message = on_message
-                    client._disconnected.add_done_callback(lambda _: news.set())
-                    granted = await client.subscribe(self._topic, qos=1)
-                    if any(getattr(code, "value", code) >= 128 for code in granted):
-                        raise aiomqtt.MqttError("it refuses the subscription")
-                    self.problem, self.subscribed, connected = None, True, True
-                    while not client._disconnected.done():
-                        await news.wait()
-                        news.clear()
-                        while admitted:
-                            yield admitted.popleft()
-                    raise aiomqtt.MqttError(str(client._disconnected.exception() or "it closed the connection"))
-            except aiomqtt.MqttError as error:
-                self.subscribed, code = False, getattr(error, "rc", None)
-                problem = f"no link to the broker at {host}:{port}: {error}"
-                if not connected and getattr(code, "value", code) in _NOT_ADMITTED:
-                    raise InputError(f"{problem}; check the user name and password") from None
-                if self.problem is None:
-                    _log.warning("%s; trying again", problem)
-                    self.problem = problem
-            await asyncio.sleep(max(0.1, began_s + RECONNECT_S - time.monotonic()))
+        self.subscribed, problem = False, f"no link to the broker at {host}:{port}: {str(error) or 'no answer'}"
+        if isinstance(error, NotAdmittedError) and not self._was_connected:
+            raise InputError(f"{problem}; check the user name and password") from None
+        if self.problem is None:
+            _log.warning("%s; trying again", problem)
+            self.problem = problem
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> Sender | None:
         """Returns the sender if it is new."""

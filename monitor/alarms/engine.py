@@ -11,7 +11,8 @@ from dsp.events import Alarm, Priority, plain
 from dsp.stage import Condition
 from monitor.alarms.rules import RANK
 from monitor.alarms.settings import AlarmSettings
-from monitor.alarms.states import SHOWN_AS, TRANSITIONS, Input, State
+from monitor.alarms.standing import Standing
+from monitor.alarms.states import SHOWN_AS, TRANSITIONS, Input, State, state_of
 
 # Unattended, latched occurrences would pile up for ever. Past this many of one code, the oldest is reset.
 MAX_LATCHED = 100
@@ -33,13 +34,8 @@ class Engine:
         self.next_s = math.inf  # the earliest timer
         self.audio_paused_until_s = 0.0
         self._causes: dict[tuple[str, str | None], _Cause] = {}
-        self._standing: dict[str, tuple[State, Alarm]] = {}
+        self.standing = Standing()
         self._counts: Counter[str] = Counter()
-
-    @property
-    def standing(self) -> list[Alarm]:
-        """The last event of each alarm that is active or latched, oldest first."""
-        return [alarm for _, alarm in self._standing.values()]
 
     def advance(self, time_s: float) -> list[Alarm]:
         """Run the timers that fall before a moment."""
@@ -65,7 +61,7 @@ class Engine:
             else:
                 cause.condition, cause.over_s = condition, math.inf
                 if cause.alarm_id is not None:
-                    shown = self._standing[cause.alarm_id][1]
+                    shown = self.standing[cause.alarm_id]
                     if RANK[self._priority(condition)] > RANK[shown.priority]:
                         events += self._step(cause.alarm_id, Input.WORSENED, at, condition)
                     elif self._message(condition) != shown.message:
@@ -74,7 +70,7 @@ class Engine:
 
     def acknowledge(self, at: float, alarm_id: str | None = None) -> list[Alarm]:
         """Acknowledge one occurrence, or all that stand now."""
-        chosen = [each for each in self._standing if alarm_id in (None, each)]
+        chosen = [each.id for each in self.standing if alarm_id in (None, each.id)]
         return [event for each in chosen for event in self._step(each, Input.ACKNOWLEDGE, at)]
 
     def settle(self, at: float) -> list[Alarm]:
@@ -131,11 +127,11 @@ class Engine:
             evidence=plain(condition.evidence),
             channel=condition.channel,
         )
-        self._standing[alarm.id] = State.SOUNDING, alarm
-        return alarm
+        return self.standing.take(alarm)
 
     def _step(self, alarm_id: str, happened: Input, at: float, condition: Condition | None = None) -> list[Alarm]:
-        before, last = self._standing[alarm_id]
+        last = self.standing[alarm_id]
+        before = state_of(last)
         if (before, happened) not in TRANSITIONS:
             return []
         state, phase = TRANSITIONS[before, happened]
@@ -144,15 +140,10 @@ class Engine:
         if condition is not None:
             alarm.message, alarm.evidence = self._message(condition), plain(condition.evidence)
             alarm.priority = max(alarm.priority, self._priority(condition), key=RANK.__getitem__)
-        if state is State.OVER:
-            del self._standing[alarm_id]
-        else:
-            self._standing[alarm_id] = state, alarm
-        return [alarm]
+        return [self.standing.take(alarm)]
 
     def _trim_latched(self, code: str, at: float) -> list[Alarm]:
         latched = [alarm for alarm in self.standing if alarm.code == code and alarm.state == "latched"]
         if len(latched) <= MAX_LATCHED:
             return []
-        del self._standing[latched[0].id]
-        return [structs.replace(latched[0], at=at, phase="reset", state="inactive")]
+        return [self.standing.take(structs.replace(latched[0], at=at, phase="reset", state="inactive"))]

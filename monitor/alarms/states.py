@@ -7,7 +7,7 @@ is not in the table changes nothing.
 
 from enum import Enum, auto
 
-from dsp.events import AlarmState, Phase
+from dsp.events import Alarm, AlarmState, Phase
 
 
 class State(Enum):
@@ -44,3 +44,9 @@ SHOWN_AS: dict[State, AlarmState] = {
     State.LATCHED: "latched",
     State.OVER: "inactive",
 }
+
+
+def state_of(alarm: Alarm) -> State:
+    if alarm.state == "active":
+        return State.ACKNOWLEDGED if alarm.acknowledged else State.SOUNDING
+    return State.LATCHED if alarm.state == "latched" else State.OVER

@@ -153,7 +153,7 @@ class Bed:
             state="running" if self.now_s else "starting",
             channels=list(self.source.channels),
             analyses=self.analyses,
-            alarms=self.engine.standing,
+            alarms=list(self.engine.standing),
             limits={code: dict(values) for code, values in settings.limits.items() if values},
             alarms_off=sorted(settings.off),
             audio_paused_s=max(0.0, self.engine.audio_paused_until_s - self.now_s),

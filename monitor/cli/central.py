@@ -1,8 +1,6 @@
 """`bedside central`."""
 
 import asyncio
-import contextlib
-import signal
 from typing import Annotated, Any
 
 from typer import Option
@@ -15,11 +13,10 @@ from monitor.console import say
 async def _station(broker: Broker, beds: list[str] | None, web: dict[str, Any], duration_s: float | None) -> None:
     from monitor.outputs.mqtt.ward import RemoteWard
     from monitor.outputs.web.server import serve
+    from monitor.process import service
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with contextlib.suppress(NotImplementedError):
-            loop.add_signal_handler(number, stop.set)
+    service.stop_on_signals(stop.set)
     ward = RemoteWard(broker, beds=beds)
     async with serve(ward, web), ward:
         if duration_s is not None:

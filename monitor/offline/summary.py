@@ -5,14 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from dsp.events import Alarm, Beat, Episode, Event, Index
+from monitor.console import clock
 
 _LISTED_ALARMS = 20
 _LISTED_VALUES = 8
-
-
-def clock(seconds: float) -> str:
-    whole = int(seconds)
-    return f"{whole // 3600}:{whole // 60 % 60:02d}:{whole % 60:02d}"
 
 
 def _show(value: Any) -> str:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
-import select
+import time
 from collections.abc import AsyncIterator, Callable
 
 from dsp.events import to_json_lines
@@ -63,4 +63,4 @@ class EventLog:
             try:
                 self._unwritten = self._unwritten[os.write(self._descriptor, self._unwritten) :]
             except BlockingIOError:
-                select.select([], [self._descriptor], [])
+                time.sleep(BUNDLE_S)

@@ -14,7 +14,7 @@ from monitor.outputs.terminal import view as terminal
 
 EXIT_S = 30.0  # after a signal, an output that hangs is abandoned this much later
 GC_PAUSE_S = 0.02
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
 def tune() -> None:

@@ -11,6 +11,7 @@ from devices.files.bedside import Header, Part, StoredCondition
 from dsp.blocks import INSTANT_S, Batch, Block, Channel, Kind
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, plain, to_json
 from dsp.stage import Condition
+from monitor.alarms.standing import Standing
 from monitor.bed import Bed
 from monitor.settings import merged
 
@@ -61,7 +62,8 @@ class Journal:
         self._ready: list[Chunk] = []
         # What the next day's file has to begin with.
         self._conditions: dict[tuple[str, str | None], Condition] = {}
-        self._standing: dict[str, Alarm | Episode] = {}
+        self._standing = Standing()
+        self._episodes: dict[str, Episode] = {}
         self._started: Counter[str] = Counter()
         self._earlier: Counter[str] = Counter()
 
@@ -93,7 +95,9 @@ class Journal:
                 self._events.append(to_json(event))
             elif isinstance(event, Episode):
                 self._events.append(to_json(event))
-                self._stand(event, event.end is None)
+                self._episodes[event.id] = event
+                if event.end is not None:
+                    del self._episodes[event.id]
             elif isinstance(event, Alarm | Note):
                 self._vital.append(text := to_json(event))
                 self._events.append(text)
@@ -133,14 +137,8 @@ class Journal:
         else:
             self._conditions.pop((condition.code, condition.channel), None)
 
-    def _stand(self, event: Alarm | Episode, stands: bool) -> None:
-        if stands:
-            self._standing[f"{event.type} {event.id}"] = event
-        else:
-            self._standing.pop(f"{event.type} {event.id}", None)
-
     def _add_alarm(self, alarm: Alarm, outside: bool) -> None:
-        self._stand(alarm, alarm.state != "inactive")
+        self._standing.take(alarm)
         if alarm.phase == "start":
             self._started[alarm.code] = _number(alarm.id)
         if outside and alarm.code in _OUTSIDE and alarm.phase in ("start", "end"):
@@ -191,6 +189,6 @@ class Journal:
         self._header = self._new_header(self._settings)
         for condition in list(self._conditions.values()):
             self._add_condition(structs.replace(condition, at=edge_s, t=None))
-        self._events += map(to_json, self._standing.values())
-        active = Counter(e.code for e in self._standing.values() if isinstance(e, Alarm) and e.state == "active")
+        self._events += map(to_json, sorted([*self._standing, *self._episodes.values()], key=lambda event: event.at))
+        active = Counter(alarm.code for alarm in self._standing if alarm.state == "active")
         self._earlier = self._started - active

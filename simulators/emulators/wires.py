@@ -1,6 +1,7 @@
 """Where an emulator is plugged in: a pseudo-terminal, a TCP port or an MQTT broker."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import select
@@ -167,22 +168,36 @@ async def publish(player: Player, broker: "Broker", topic: str, ready: Callable[
 
     Like a device, it runs on while the broker is away.
     """
-    import aiomqtt
+    from devices.links.mqtt import TIMEOUT_S, Link, LinkError, stay_connected
 
-    connected = False
-    while not player.ended:
-        try:
-            async with broker.client() as client:
-                if not connected:
-                    connected = True
-                    ready()
-                while not player.ended:
-                    for payload in player.step(time.monotonic()):
-                        await client.publish(topic, payload, qos=1)
-                    await asyncio.sleep(2 * STEP_S)
-        except aiomqtt.MqttError as error:
-            if not connected:
-                raise InputError(f"cannot publish to {broker.url}: {error}") from None
+    connected = warned = False
+
+    async def play(link: Link) -> None:
+        nonlocal connected, warned
+        if connected:
+            player.step(time.monotonic())  # what fell due meanwhile is lost
+        else:
+            ready()
+        connected, warned = True, False
+        while not player.ended:
+            receipts = [link.publish(topic, payload) for payload in player.step(time.monotonic())]
+            sent_s = time.monotonic()
+            await asyncio.sleep(2 * STEP_S)
+            while receipts and not receipts[-1].is_published():
+                if time.monotonic() - sent_s > 2 * TIMEOUT_S:
+                    raise LinkError("it does not answer")
+                await asyncio.sleep(STEP_S)
+
+    def lost(error: Exception) -> None:
+        nonlocal warned
+        if not connected:
+            raise InputError(f"cannot publish to {broker.url}: {error}") from None
+        if not warned:
             _log.warning("the link to %s broke; trying again", broker.url)
-            await asyncio.sleep(1.0)
-            player.step(time.monotonic())
+        warned = True
+        player.step(time.monotonic())
+        if player.ended:
+            raise StopAsyncIteration
+
+    with contextlib.suppress(StopAsyncIteration):
+        await stay_connected(broker, play, lambda *_: None, lost)

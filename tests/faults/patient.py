@@ -18,8 +18,7 @@ from dsp.events import Index
 from dsp.stage import Condition, Job, Stage
 from monitor import Config, Monitor
 from monitor.config import analyses
-from monitor.live import live_bed as place
-from monitor.live import worker
+from monitor.live import live_bed, worker
 from monitor.process.session import run_session
 
 SPEED = 10
@@ -74,7 +73,7 @@ if __name__ == "__main__":
         parser.add_argument(flag)
     flags = parser.parse_args()
     analyses.ANALYSES["beats"] = analyses.Analysis("beats", "__main__", (Kind.BEATS,))
-    worker.MAX_WAIT_S, place.OVERLOAD_S = 3.0, 1.0
+    worker.MAX_WAIT_S, live_bed.OVERLOAD_S = 3.0, 1.0
     config = Config(
         only=["beats"],
         alarms={code: {"delay_s": 0, "clear_s": 0} for code in ("hr_high", "hr_low", "pause")},

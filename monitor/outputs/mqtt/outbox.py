@@ -1,13 +1,14 @@
 """What a monitor owes the broker: numbered messages, kept until acknowledged, and the state to be retained. No I/O."""
 
 from collections import Counter, deque
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
 from msgspec import structs
 
+from devices.links.mqtt import Message
 from dsp.events import Alarm, Event, Status, to_json
-from monitor.alarms.rules import RANK
+from monitor.alarms.standing import Standing
 from monitor.outputs.mqtt.wire import ALARM_COUNTER, HISTORY_EVENTS, History, bed_topic, leaf_of
 
 MAX_WAITING = 200_000
@@ -15,21 +16,11 @@ MAX_WAITING = 200_000
 E = TypeVar("E", bound=Event)
 
 
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
-
-
-def relevance(alarm: Alarm) -> tuple[bool, bool, int, int]:
-    return alarm.state == "active", not alarm.acknowledged, RANK[alarm.priority], alarm.seq or 0
-
-
 class _Bed:
     def __init__(self, name: str) -> None:
         self.prefix = bed_topic(name, "")
         self.counts: Counter[type] = Counter()
-        self.standing: dict[str, Alarm] = {}
+        self.standing = Standing()
         self.shown: dict[str, Alarm] = {}  # by code: what its topic retains
         self.history: deque[Alarm] = deque(maxlen=HISTORY_EVENTS)
         self.history_due = True
@@ -55,13 +46,9 @@ class Outbox:
         alarm = self._stamp(bed, event)
         bed.history.append(alarm)
         bed.history_due = True
-        if alarm.state == "inactive":
-            bed.standing.pop(alarm.id, None)
-        else:
-            bed.standing[alarm.id] = alarm
+        bed.standing.take(alarm)
         # The end of one twin's alarm must not hide the other's, which is repeated after it.
-        rivals = (other for other in bed.standing.values() if other.code == alarm.code)
-        shown = bed.shown[alarm.code] = max(rivals, key=relevance, default=alarm)
+        shown = bed.shown[alarm.code] = bed.standing.of_code(alarm.code) or alarm
         if shown is not alarm:
             self._queue(Message(bed.prefix + leaf_of(alarm), to_json(alarm)))
         self._queue(Message(bed.prefix + leaf_of(shown), to_json(shown), retain=True))
@@ -70,7 +57,7 @@ class Outbox:
         """The heartbeat. It agrees with the alarm events kept so far."""
         bed = self._bed(status.bed)
         status = self._stamp(bed, status)
-        status.monitor, status.alarms = self._monitor_topic, list(bed.standing.values())
+        status.monitor, status.alarms = self._monitor_topic, list(bed.standing)
         status.counters = {**status.counters, ALARM_COUNTER: bed.counts[Alarm]}
         return Message(bed.prefix + "status", to_json(status), retain=True)
 

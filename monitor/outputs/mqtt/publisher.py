@@ -9,19 +9,18 @@ from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
-import aiomqtt
 import msgspec
 from paho.mqtt.client import MQTTMessageInfo
 
-from devices.links.mqtt import TIMEOUT_S, WINDOW, Link, LinkError, stay_connected
+from devices.links.mqtt import TIMEOUT_S, WINDOW, Link, LinkError, Message, stay_connected
 from dsp.errors import InputError
 from dsp.events import Alarm, Note, Status, from_json
 from monitor.bed.commands import Command
 from monitor.live.bus import Subscription
 from monitor.live.monitor import Monitor
-from monitor.outputs.mqtt.outbox import Message, Outbox
+from monitor.outputs.mqtt.outbox import Outbox
 from monitor.outputs.mqtt.settings import Settings, read_settings
-from monitor.outputs.mqtt.wire import Presence, bed_topic, monitor_topic, parse
+from monitor.outputs.mqtt.wire import MAX_PAYLOAD_BYTES, Presence, bed_topic, monitor_topic, parse
 
 TICK_S = 0.05  # waves, beats and indices leave in bundles; alarms at once
 PRESENCE_S = 1.0
@@ -64,7 +63,7 @@ class Publisher:
 
     async def connect(self) -> None:
         """Until `closing` is set and all has been delivered."""
-        will = aiomqtt.Will(self._topic, self._presence("lost").payload, qos=1, retain=True)
+        will = self._presence("lost")
         identifier = f"bedside-{self._monitor.run_id}"
         await stay_connected(self._settings, self._work, self._receive, self._lost, identifier=identifier, will=will)
 
@@ -181,7 +180,7 @@ class Publisher:
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         bed, family = parse(topic)
-        if bed is None or bed not in self._joined:
+        if bed is None or bed not in self._joined or len(payload) > MAX_PAYLOAD_BYTES:
             return
         if family == "command" and payload and not retained and not self._commands.full():
             self._commands.put_nowait((bed, payload))
@@ -209,8 +208,8 @@ class Publisher:
         )
         return Message(self._topic, msgspec.json.encode(presence), retain=True)
 
-    def _lost(self, problem: str) -> None:
-        self._link = None
+    def _lost(self, error: Exception) -> None:
+        self._link, problem = None, str(error)
         self._collect_receipts()
         self._outbox.waiting.extendleft(message for _, message in reversed(self._sent) if message)
         self._sent.clear()

@@ -7,6 +7,7 @@ from msgspec import structs
 
 from dsp.events import Alarm, Status
 from monitor.alarms.rules import RULES
+from monitor.alarms.standing import Standing
 from monitor.outputs.mqtt.wire import ALARM_COUNTER
 
 _REMEMBERED = 1000  # alarm events
@@ -26,7 +27,7 @@ class RemoteBed:
         )  # fmt: skip
         self._seq = 0
         self._missing: set[int] = set()
-        self._standing: dict[str, Alarm] = {}
+        self._standing = Standing()
         self._over: dict[str, Alarm] = {}
 
     @property
@@ -42,7 +43,7 @@ class RemoteBed:
         return self._status.monitor
 
     def status(self) -> Status:
-        alarms = list(self._standing.values())
+        alarms = list(self._standing)
         if self.loss is None:
             return structs.replace(self._status, alarms=alarms)
         return structs.replace(self._status, state="lost", alarms=[*alarms, self.loss], audio_paused_s=0.0)
@@ -70,11 +71,11 @@ class RemoteBed:
             self._missing.clear()
         self._status = status
         stand = {alarm.id for alarm in status.alarms}
-        gone = [alarm for alarm in self._standing.values() if alarm.id not in stand and (alarm.seq or 0) <= seq]
+        gone = [alarm for alarm in self._standing if alarm.id not in stand and (alarm.seq or 0) <= seq]
         return news + [self._reset(alarm, "its end was not received") for alarm in gone]
 
     def retire(self, reason: str) -> list[Alarm]:
-        return [self._reset(alarm, reason) for alarm in list(self._standing.values())] + self.find()
+        return [self._reset(alarm, reason) for alarm in self._standing] + self.find()
 
     def lose(self, message: str, reason: str) -> list[Alarm]:
         if self.loss or self.ended:
@@ -120,8 +121,8 @@ class RemoteBed:
         return reset
 
     def _store(self, alarm: Alarm) -> None:
-        into, out_of = (self._over, self._standing) if alarm.state == "inactive" else (self._standing, self._over)
-        out_of.pop(alarm.id, None)
-        into[alarm.id] = alarm
+        self._over.pop(alarm.id, None)
+        if self._standing.take(alarm).state == "inactive":
+            self._over[alarm.id] = alarm
         if len(self._over) > _REMEMBERED // 10:
             del self._over[next(iter(self._over))]

@@ -16,7 +16,7 @@ from dsp.events import Alarm, Event, Note, Status, from_json
 from monitor.bed.commands import Command
 from monitor.live.bus import Bus, Subscription
 from monitor.outputs.mqtt.remote import RemoteBed
-from monitor.outputs.mqtt.wire import MONITORS, ROOT, History, Presence, bed_topic, escape, parse
+from monitor.outputs.mqtt.wire import MAX_PAYLOAD_BYTES, MONITORS, ROOT, History, Presence, bed_topic, escape, parse
 
 SILENT_S = 5.0
 MAX_BEDS = 20_000
@@ -124,8 +124,8 @@ class RemoteWard:
     def _topics(self, *leaves: str) -> list[str]:
         return [f"{ROOT}/{level}/{leaf}" for level in self._levels for leaf in leaves]
 
-    def _lost(self, problem: str) -> None:
-        if problem != self.problem:
+    def _lost(self, error: Exception) -> None:
+        if (problem := str(error)) != self.problem:
             _log.warning("no link to the MQTT broker %s: %s", self._broker.url, problem)
         self._link, self.problem = None, problem
         for bed in self._beds.values():
@@ -144,6 +144,8 @@ class RemoteWard:
                 self._announce(bed, news, always=bed.loss is not None or (silent and bed.ended))
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            return
         try:
             name, family = parse(topic)
             if name is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsp.blocks import Array
-from monitor.offline.summary import clock
+from monitor.console import clock
 from monitor.outputs.report.markup import Markup, safe, tag
 
 WIDTH = 180.0

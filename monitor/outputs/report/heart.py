@@ -10,7 +10,7 @@ from dsp.blocks import TWELVE_LEADS, Array
 from dsp.errors import InputError
 from dsp.events import Index
 from dsp.hrv import Tachogram, spectrum, tachogram
-from monitor.offline.summary import clock
+from monitor.console import clock
 from monitor.outputs.report import drawing
 from monitor.outputs.report.digest import Digest, number
 from monitor.outputs.report.drawing import WIDTH, Chart, lanes, line, round_ticks, rules, svg, text

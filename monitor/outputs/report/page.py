@@ -10,8 +10,8 @@ import numpy as np
 
 from dsp.blocks import Channel, Kind
 from monitor.alarms.rules import RANK
+from monitor.console import clock
 from monitor.offline.review import Occurrence, Review
-from monitor.offline.summary import clock
 from monitor.outputs.report import heart, strips
 from monitor.outputs.report.digest import FIGO, Digest
 from monitor.outputs.report.drawing import Chart, lanes, round_ticks

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsp.blocks import Array, Batch, Block, Channel, Kind, samples_before
-from monitor.offline.summary import clock
+from monitor.console import clock
 from monitor.outputs.report import drawing
 from monitor.outputs.report.digest import Digest
 from monitor.outputs.report.drawing import WIDTH, Chart, box, line, rules, svg, text

@@ -1,10 +1,11 @@
 """What the terminal shows of a ward, as plain text. No I/O."""
 
-import re
 from dataclasses import dataclass, field
 
 from dsp.events import Alarm, Event, Index, Priority, Status
 from monitor.alarms.rules import RANK
+from monitor.alarms.standing import Standing, urgency
+from monitor.console import clock, printable
 
 STALE_S = 5.0  # a rate this old is blanked
 MARKS: dict[Priority, str] = {"high": "***", "medium": "**", "low": "*"}
@@ -12,14 +13,8 @@ MARKS: dict[Priority, str] = {"high": "***", "medium": "**", "low": "*"}
 _STYLES: dict[Priority, str] = {"high": "bold white on red", "medium": "black on yellow", "low": "black on cyan"}
 _PHASES = {"start": "ALARM", "escalate": "WORSE", "update": "update", "end": "ended", "reset": "reset"}
 _RATES = {"hr": "HR", "fhr": "FHR"}
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 Piece = tuple[str, str]  # text and its Rich style
-
-
-def printable(text: str) -> str:
-    """Names and messages come from files and from the network, and must not steer the terminal."""
-    return _CONTROLS.sub("?", text)
 
 
 def alarm_line(alarm: Alarm) -> list[Piece]:
@@ -32,19 +27,10 @@ def alarm_line(alarm: Alarm) -> list[Piece]:
         if value is not None and (loud or alarm.phase == "reset")
     )
     return [
-        (f"{printable(alarm.bed)}  {_clock(alarm.at)}  ", ""),
+        (f"{printable(alarm.bed)}  {clock(alarm.at)}  ", ""),
         (f"{word} {MARKS[alarm.priority]} {printable(alarm.message)}", _STYLES[alarm.priority] if loud else ""),
         (f"  [{printable(alarm.code)}] {printable(evidence)[:300]}".rstrip(), "dim"),
     ]
-
-
-def _clock(seconds: float) -> str:
-    whole = int(min(max(seconds, 0), 1e9))
-    return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
-
-
-def _urgency(alarm: Alarm) -> tuple[int, bool, bool]:
-    return RANK[alarm.priority], not alarm.acknowledged, alarm.state == "active"
 
 
 @dataclass
@@ -53,7 +39,7 @@ class _Row:
     now_s: float = 0.0
     paused_s: float = 0.0
     synthetic: bool = False
-    alarms: dict[str, Alarm] = field(default_factory=dict)
+    alarms: Standing = field(default_factory=Standing)
     rates: dict[tuple[str, str | None], tuple[float | None, float]] = field(default_factory=dict)  # and when heard
 
 
@@ -72,23 +58,20 @@ class Board:
     def sounding(self) -> Priority | None:
         """The gravest priority that nobody has acknowledged or paused."""
         rows = (row for row in self._rows.values() if not row.paused_s and row.state != "ended")
-        priorities = (alarm.priority for row in rows for alarm in row.alarms.values() if not alarm.acknowledged)
+        priorities = (alarm.priority for row in rows for alarm in row.alarms if not alarm.acknowledged)
         return max(priorities, key=lambda priority: RANK[priority], default=None)
 
     def take(self, event: Event, now_s: float) -> list[Piece] | None:
         """Returns a line for the log, if the event deserves one."""
         row = self._rows.get(event.bed) or self._rows.setdefault(event.bed, _Row())
         if isinstance(event, Alarm):
-            row.alarms[event.id] = event
-            if event.state == "inactive":
-                del row.alarms[event.id]
-            return alarm_line(event)
+            return alarm_line(row.alarms.take(event))
         if isinstance(event, Status):
             ended = event.state == "ended" and row.state != "ended"
             row.state, row.now_s, row.paused_s = event.state, event.at, event.audio_paused_s
-            row.synthetic, row.alarms = event.synthetic, {alarm.id: alarm for alarm in event.alarms}
+            row.synthetic, row.alarms = event.synthetic, Standing(event.alarms)
             if ended:
-                return [(f"{printable(event.bed)}  {_clock(event.at)}  monitoring ended", "")]
+                return [(f"{printable(event.bed)}  {clock(event.at)}  monitoring ended", "")]
         elif isinstance(event, Index) and event.name in _RATES:
             key = event.name, event.channel
             bpm = None if event.validity == "unavailable" else event.values.get("bpm")
@@ -96,7 +79,7 @@ class Board:
             if first or key in row.rates:
                 row.rates[key] = bpm, now_s
             if first:
-                return [(f"{printable(event.bed)}  {_clock(event.at)}  {_RATES[event.name]} {bpm:.0f} bpm", "")]
+                return [(f"{printable(event.bed)}  {clock(event.at)}  {_RATES[event.name]} {bpm:.0f} bpm", "")]
         return None
 
     def lines(self, now_s: float, height: int) -> list[list[Piece]]:
@@ -104,7 +87,7 @@ class Board:
         rows = [(name, row) for name, row in self._rows.items() if self._with_rates or row.alarms]
         hidden = len(rows) - height
         if hidden > 0:
-            rows.sort(key=lambda each: max(map(_urgency, each[1].alarms.values()), default=(-1,)), reverse=True)
+            rows.sort(key=lambda each: max(map(urgency, each[1].alarms), default=-1), reverse=True)
             rows, rest = rows[: height - 1], rows[height - 1 :]
         width = min(24, max((len(name) for name, _ in rows), default=0))
         lines = [self._line(name.ljust(width), row, now_s) for name, row in rows]
@@ -113,14 +96,14 @@ class Board:
         return lines
 
     def _line(self, name: str, row: _Row, now_s: float) -> list[Piece]:
-        line = [(printable(name), "bold"), (f"  {_clock(row.now_s)}", "dim")]
+        line = [(printable(name), "bold"), (f"  {clock(row.now_s)}", "dim")]
         for (index, _), (bpm, heard_s) in row.rates.items():
             fresh = bpm is not None and now_s - heard_s < STALE_S and row.state not in ("ended", "lost")
             line.append((f"  {_RATES[index]} {f'{bpm:3.0f}' if fresh else '---'}", "bold green"))
         if row.state != "running":
             line.append((f"  {row.state}", "bold"))
         shown = set()
-        for alarm in sorted(row.alarms.values(), key=_urgency, reverse=True):
+        for alarm in row.alarms.by_urgency():
             if alarm.message not in shown:
                 shown.add(alarm.message)
                 remark = " (acknowledged)" if alarm.acknowledged else " (latched)" if alarm.state == "latched" else ""

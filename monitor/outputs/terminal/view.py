@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from dsp.errors import InputError
 from monitor.bed.commands import Command
+from monitor.console import printable
 from monitor.live.bus import Subscription
 from monitor.live.ward import Ward
-from monitor.outputs.terminal.lines import Board, Piece, printable
+from monitor.outputs.terminal.lines import Board, Piece
 
 if TYPE_CHECKING:
     from monitor.live.monitor import Monitor
@@ -141,8 +142,11 @@ def _listen(press: Callable[[str], None]) -> bool:
     if not ours():
         return False
     loop, before = asyncio.get_running_loop(), termios.tcgetattr(0)
+    try:
+        loop.add_reader(0, read)
+    except NotImplementedError:
+        return False
     tty.setcbreak(0, termios.TCSANOW)
-    loop.add_reader(0, read)
     _undo.callback(lambda: termios.tcsetattr(0, termios.TCSANOW, before) if ours() else None)
     _undo.callback(loop.remove_reader, 0)
     return True

@@ -5,8 +5,11 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import Any
 
+from msgspec import structs
+
 from dsp.blocks import Kind
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Wave
+from monitor.alarms.standing import Standing, urgency
 from monitor.outputs.web.traces import Trace
 
 LABOUR = (Kind.FHR, Kind.MHR, Kind.TOCO)
@@ -26,6 +29,10 @@ _ON_TILES = {*TRENDS, "fhr"}
 FEW_BEDS = 12  # up to this many, a tile has room for a second lead
 
 
+def as_ranked(alarm: Alarm) -> dict[str, Any]:
+    return {**structs.asdict(alarm), "urgency": urgency(alarm)}
+
+
 class BedHistory:
     def __init__(self, past_s: float) -> None:
         self.past_s = past_s
@@ -42,7 +49,7 @@ class BedHistory:
         self.episodes: dict[str, Episode] = {}
         self.notes: deque[Note] = deque(maxlen=MAX_NOTES)
         self.alarms: dict[str, dict[str, Any]] = {}  # by id: when it began and ended, and its last event
-        self.standing: dict[str, Alarm] = {}
+        self.standing = Standing()
         self.awaited: dict[str, float] = {}  # when each alarm's strip will be complete
         self.leads: list[str] = []  # the ECG, in the order that pages show it
         self.tile_leads = 1
@@ -61,7 +68,7 @@ class BedHistory:
             self._index(event)
             return event.name in _ON_TILES
         if type(event) is Status:
-            self.status, self.standing = event, {}
+            self.status, self.standing = event, Standing()
             for alarm in event.alarms:
                 self._alarm(alarm)
             ecg = [channel.name for channel in event.channels if channel.kind == Kind.ECG]
@@ -76,6 +83,10 @@ class BedHistory:
             self.notes.append(event)
         return isinstance(event, Status | Alarm)
 
+    def ranked(self) -> list[dict[str, Any]]:
+        """The standing alarms for a page, which keeps no account of its own and sorts a ward's by `urgency`."""
+        return [as_ranked(alarm) for alarm in self.standing.by_urgency()]
+
     def snapshot(self, full: bool) -> dict[str, Any]:
         """All that the bed's own view needs, or else what its tile does."""
         waves = [
@@ -85,7 +96,7 @@ class BedHistory:
         ]
         snapshot: dict[str, Any] = {
             "status": self.status,
-            "standing": list(self.standing.values()),
+            "standing": self.ranked(),
             "now": self.now_s,
             "heard": self.heard_s,
             "waves": waves,
@@ -153,10 +164,7 @@ class BedHistory:
         record["alarm"] = alarm
         if alarm.state != "active" and record["ended"] is None:
             record["ended"] = alarm.at
-        if alarm.state == "inactive":
-            self.standing.pop(alarm.id, None)
-        else:
-            self.standing[alarm.id] = alarm
+        self.standing.take(alarm)
         _trim(self.alarms, MAX_ALARMS)
 
 

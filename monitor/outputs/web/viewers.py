@@ -11,17 +11,27 @@ from typing import Any
 import msgspec
 from aiohttp import WSMsgType, web
 
-from dsp.events import Event, plain
+from dsp.events import Alarm, Event, Status, plain
 from monitor.alarms.rules import RULES
 from monitor.live.bus import Subscription
 from monitor.live.ward import Ward
-from monitor.outputs.web.history import TREND_POINTS, TREND_STEP_S, TRENDS, History
+from monitor.outputs.web.history import MAX_SIGNAL_S, TREND_POINTS, TREND_STEP_S, TRENDS, History, as_ranked
 
 GATHER_S = 0.03  # events are sent together, at most this late
 HEARTBEAT_S = 1.0
 STALLED_S = 10.0
 MAX_QUEUED_BYTES = 32 * 2**20
 MAX_VIEWERS = 50
+# What a page raises by itself on a bed that has gone quiet: unacknowledged, then acknowledged.
+_SILENCE = [
+    as_ranked(
+        Alarm(
+            t=0.0, at=MAX_SIGNAL_S, id="", code="", phase="start", state="active", acknowledged=acknowledged,
+            priority="medium", category="technical", message="No data", evidence={},
+        )
+    )
+    for acknowledged in (False, True)
+]  # fmt: skip
 
 encode = msgspec.json.Encoder(enc_hook=plain).encode
 _log = logging.getLogger(__name__)
@@ -104,6 +114,8 @@ class Viewers:
                 taken.append((event, on_tile))
             if new:
                 anew.add(event.bed)
+        changed = {event.bed for event, _ in taken if isinstance(event, Alarm | Status)} if self._viewers else set()
+        standing = [(name, self.history.beds[name].ranked()) for name in changed - anew]
         messages: dict[str | None, bytes] = {}
         for viewer in self._viewers:
             if viewer.asked:
@@ -111,7 +123,7 @@ class Viewers:
                 if watch not in messages:
                     wanted = [e for e, on_tile in taken if (on_tile or e.bed == watch) and e.bed not in anew]
                     beds = self._snapshots(sorted(anew), watch)
-                    messages[watch] = _message(events=wanted, beds=beds) if wanted or beds else b""
+                    messages[watch] = _message(events=wanted, standing=standing, beds=beds) if wanted or beds else b""
                 if messages[watch]:
                     viewer.offer(messages[watch])
 
@@ -161,8 +173,9 @@ class Viewers:
         if viewer.asked:
             return _message(beds=self._snapshots([viewer.watch or ""], viewer.watch))
         rules = {code: {"message": r.message, "optional": r.optional, "limits": r.limits} for code, r in RULES.items()}
+        trends = {"values": TRENDS, "points": TREND_POINTS, "step_s": TREND_STEP_S}
         return _message(
-            hello={"rules": rules, "trends": {"values": TRENDS, "points": TREND_POINTS, "step_s": TREND_STEP_S}},
+            hello={"rules": rules, "trends": trends, "silence": _SILENCE},
             problem=getattr(self._ward, "problem", None),
             beds=self._snapshots(list(self.history.beds), viewer.watch),
         )

@@ -57,11 +57,12 @@ export class Link {
     if (this.socket.readyState === WebSocket.OPEN) this.socket.send(JSON.stringify({ watch: name }));
   }
 
-  receive({ sent, hello, problem, beds = [], events = [], removed = [] }) {
+  receive({ sent, hello, problem, beds = [], events = [], standing = [], removed = [] }) {
     if (hello) {
       Object.assign(this, {
         rules: hello.rules,
         trendRules: hello.trends,
+        silence: hello.silence,
         offset: Infinity,
         open: true,
         greeted: true,
@@ -77,10 +78,11 @@ export class Link {
     this.behind = this.silentFor > BEHIND_S;
     for (const snapshot of beds) {
       const name = snapshot.status.bed;
-      if (!this.beds.has(name)) this.beds.set(name, new Bed(name, this.trendRules));
+      if (!this.beds.has(name)) this.beds.set(name, new Bed(name, this.trendRules, this.silence));
       this.beds.get(name).load(snapshot, sent);
     }
     for (const event of events) this.beds.get(event.bed)?.take(event, sent);
+    for (const [name, alarms] of standing) if (this.beds.has(name)) this.beds.get(name).standing = alarms;
     this.changed(Boolean(hello) || beds.length > 0 || events.some((event) => event.type === "alarm"));
   }
 }

@@ -6,25 +6,20 @@ import { Trace, decode } from "./trace.js";
 export const STALE_S = 3.5;
 export const RANK = { low: 1, medium: 2, high: 3 };
 export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole)/; // alarm codes
-const LETHAL = ["vtach", "vfib", "asystole"];
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
-/** Gravest first: by priority, then what nobody has acknowledged, then what is going on, then what is lethal. */
-export function byGravity(a, b) {
-  const weight = (x) =>
-    8 * RANK[x.priority] + 4 * !x.acknowledged + 2 * (x.state === "active") + (x.category !== "technical");
-  return weight(b) - weight(a) || LETHAL.indexOf(b.code) - LETHAL.indexOf(a.code) || b.at - a.at;
-}
+/** Gravest first, by the urgency that the server gives each alarm; of equals, the newest. */
+export const byGravity = (a, b) => b.urgency - a.urgency || b.at - a.at;
 
 function trim(map, size) {
   if (map.size > size) map.delete(map.keys().next().value);
 }
 
 export class Bed {
-  constructor(name, trendRules) {
-    Object.assign(this, { name, trendRules, epoch: 0, changes: 0, fault: null, faultSeen: false });
+  constructor(name, trendRules, silence) {
+    Object.assign(this, { name, trendRules, silence, epoch: 0, changes: 0, fault: null, faultSeen: false });
   }
 
   load(snapshot, sent) {
@@ -39,6 +34,7 @@ export class Bed {
     });
     Object.assign(this, { arrivals: [], speed: 1, step: 0.2, playhead: snapshot.now - 0.3 });
     for (const record of snapshot.alarms ?? []) this.alarms.set(record.alarm.id, record);
+    this.standing = snapshot.standing;
     this.take({ ...snapshot.status, alarms: snapshot.standing }, sent);
     for (const wave of snapshot.waves) this.trace(wave).write(wave.t, decode(wave.data));
     for (const wave of snapshot.baselines ?? []) this.baseline(wave.channel).write(wave.t, decode(wave.data));
@@ -58,7 +54,6 @@ export class Bed {
       const usual = ecg.includes("II") ? ["II", "V1", "V5"] : []; // the server picks a tile's leads in this order
       this.leads = [...new Set([...usual, ...ecg])].filter((name) => ecg.includes(name));
       this.origin = event.time ? Date.parse(event.time) - 1000 * event.t : null;
-      this.standing = new Map();
       for (const alarm of event.alarms) this.takeAlarm(alarm);
     } else if (event.type === "episode") {
       if (event.end === event.t) this.episodes.delete(event.id);
@@ -88,8 +83,6 @@ export class Bed {
     record.alarm = alarm;
     if (alarm.state !== "active") record.ended ??= alarm.at;
     trim(this.alarms.set(alarm.id, record), KEPT.alarms);
-    if (alarm.state === "inactive") this.standing.delete(alarm.id);
-    else this.standing.set(alarm.id, alarm);
   }
 
   trace(wave) {
@@ -142,10 +135,9 @@ export class Bed {
 
   /** The standing alarms, gravest first. A bed that has gone quiet cannot say so itself, so the page does. */
   get shown() {
-    const alarms = [...this.standing.values()];
+    const alarms = [...this.standing];
     if (this.fault === "No data" && !alarms.some((alarm) => alarm.code === "device_lost")) {
-      const kind = { priority: "medium", category: "technical", state: "active", local: true };
-      alarms.push({ ...kind, id: "", bed: this.name, at: Infinity, message: this.fault, acknowledged: this.faultSeen });
+      alarms.push({ ...this.silence[Number(this.faultSeen)], bed: this.name, local: true });
     }
     return alarms.sort(byGravity);
   }
