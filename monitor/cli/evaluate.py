@@ -13,7 +13,7 @@ from dsp.events import plain
 from monitor.cli.shared import batch, flags, learning
 from monitor.config.sources import blaming, open_recording
 from monitor.console import announcing_compilation, progress, say
-from monitor.lab.shipped.shipped import STUDIES, study
+from monitor.lab.shipped.studies import STUDIES, study
 from monitor.offline import cohort
 from monitor.offline.receipts import Outcome
 

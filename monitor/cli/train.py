@@ -11,7 +11,7 @@ from dsp.errors import InputError
 from monitor.cli.shared import learning
 from monitor.config.sources import blaming
 from monitor.console import progress, say
-from monitor.lab.shipped.shipped import STUDIES, study
+from monitor.lab.shipped.studies import STUDIES, study
 
 
 def _rebuild(shipped: str, data: Path, out: Path) -> None:

@@ -13,9 +13,9 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.events import Beat, Episode, Event
 from monitor.alarms.rules import RULES
+from monitor.lab import databases, scoring
 from monitor.lab.bench import table
 from monitor.lab.bench.dataset import record_key
-from monitor.lab.shipped import annotated, scoring
 from monitor.settings import unknown
 
 Spans = list[tuple[float, float]]
@@ -45,8 +45,8 @@ def merged(spans: Spans) -> Spans:
 
 def from_wfdb(record: Path, extension: str) -> Reference:
     record = record.absolute()  # the library would take some relative names for addresses
-    times_s, symbols, notes = annotated.marks(record, extension)
-    beats_s, labels = annotated.beats(record, extension)
+    times_s, symbols, notes = databases.marks(record, extension)
+    beats_s, labels = databases.beats(record, extension)
     reference = Reference(list(zip(beats_s.tolist(), labels.tolist(), strict=True)))
     changes = [(float(times_s[k]), note) for k, note in notes.items() if note.startswith("(")]
     flutters_s = [*times_s[symbols == "["].tolist()]

@@ -9,7 +9,7 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.models import Card
 from monitor.lab.bench.recipe import Data, Recipe
-from monitor.lab.shipped.metrics import auc, interval
+from monitor.lab.metrics import auc, interval
 
 # Of each class. It must still be there after the outer, the inner and a wrapper's folds have each taken their part.
 LEAST_SUBJECTS = 5

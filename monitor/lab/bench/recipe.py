@@ -16,9 +16,9 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.model_kinds import prepared
 from dsp.models import KINDS, Card, Model
-from monitor.lab.bench import learners
-from monitor.lab.bench.selectors import GeneticSelector, TTestSelector, mean_recall
-from monitor.lab.shipped.metrics import auc
+from monitor.lab.learners import catalog
+from monitor.lab.learners.selectors import GeneticSelector, TTestSelector, mean_recall
+from monitor.lab.metrics import auc
 from monitor.settings import unknown
 
 Folds = list[tuple[Array, Array]]
@@ -140,7 +140,7 @@ class Recipe(Struct):
             share, count = 0 < amount < 1, amount >= 1 and amount.is_integer()
             if not {"none": False, "t-test": share, "pca": share or count}.get(name, count):
                 raise InputError(f"--select {name} takes {SELECTIONS[name] or 'nothing'} after its colon, not {text!r}")
-        return cls(learner, learners.candidates(learner, changes), scaling, name, amount, seed)
+        return cls(learner, catalog.candidates(learner, changes), scaling, name, amount, seed)
 
     @property
     def drops_features(self) -> bool:
@@ -154,7 +154,7 @@ class Recipe(Struct):
         if self.selection == "t-test":
             return TTestSelector(self.amount or 0.05)
         learner, folds = (
-            learners.estimator(self.learner, self.seed, **self.candidates[0]),
+            catalog.estimator(self.learner, self.seed, **self.candidates[0]),
             data.folds(INNER_FOLDS, self.seed),
         )
         if self.selection == "genetic":
@@ -180,8 +180,8 @@ class Recipe(Struct):
 
     def plain(self, data: Data, inputs: Inputs, settings: dict[str, Any]) -> Fitted:
         """With these settings, and not calibrated."""
-        fitted = trained(learners.estimator(self.learner, self.seed, **settings), inputs(data.x), data.truth)
-        return Fitted(inputs, *learners.LEARNERS[self.learner].freeze(fitted), settings)
+        fitted = trained(catalog.estimator(self.learner, self.seed, **settings), inputs(data.x), data.truth)
+        return Fitted(inputs, *catalog.LEARNERS[self.learner].freeze(fitted), settings)
 
     def held_out(self, data: Data, folds: Folds) -> Array:
         """For each candidate, every row's score from the fold that left it out."""

@@ -20,7 +20,8 @@ from dsp.models import Card, Model, shipped
 from dsp.stage import Condition, Context, Finding, Span
 from monitor.alarms.rules import RULES
 from monitor.config.sources import open_recording
-from monitor.lab.shipped import annotated, freeze
+from monitor.lab import databases
+from monitor.lab.learners import freeze
 
 Spans = list[tuple[float, float]]
 
@@ -40,15 +41,15 @@ class Case(Struct):
 
 def cases(records: Iterable[Path], extension: str, rhythms: bool = False) -> Iterator[Case]:
     for record in records:
-        times_s, labels = annotated.beats(record, extension)
-        spans = [annotated.rhythm_spans(record, name, times_s[-1]) if rhythms else [] for name in ("(AFIB", "(AFL")]
+        times_s, labels = databases.beats(record, extension)
+        spans = [databases.rhythm_spans(record, name, times_s[-1]) if rhythms else [] for name in ("(AFIB", "(AFL")]
         yield Case(record, times_s, labels, *spans)
 
 
 def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     """The record as it is and as it might have been, each as intervals in seconds and whether they are AF."""
     times_s, rr_s = case.times_s[1:], np.diff(case.times_s)
-    truth, n = annotated.inside(times_s, case.afib), len(rr_s)
+    truth, n = databases.inside(times_s, case.afib), len(rr_s)
 
     def spells(low: float, high: float, beats: int = 200) -> Array:
         return np.repeat(random.uniform(low, high, n // beats + 1), beats)[:n]
@@ -64,7 +65,7 @@ def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[
     false_s = (times_s - random.uniform(0.3, 0.7, n) * rr_s)[now_and_then(0.08)]
     seen_s = np.sort(np.r_[times_s[~now_and_then(0.08)], false_s])
     jittered_s = np.diff(seen_s + random.normal(0, 0.004, len(seen_s)))
-    yield jittered_s * random.uniform(0.8, 1.25), annotated.inside(seen_s[1:], case.afib)
+    yield jittered_s * random.uniform(0.8, 1.25), databases.inside(seen_s[1:], case.afib)
     # Patient simulators, with which monitors are tested, play a short stretch in a loop, often fast.
     beat = np.arange(n // 3)
     looped = 3 * (beat - beat % 300) + beat % 300 % spells(14, 34, 300)[: len(beat)].astype(int)
@@ -107,9 +108,9 @@ def examples(case: Case, sinus: Case, seed: int) -> tuple[Array, Array]:
 
 def training_cases(data: Path) -> list[Case]:
     return [
-        *cases(annotated.records(data, "ltafdb"), "atr", rhythms=True),
-        *cases(annotated.records(data, "nsr2db")[::2], "ecg"),
-        *cases(annotated.records(data, "apnea-ecg", "[abc][0-9][0-9]"), "qrs"),
+        *cases(databases.records(data, "ltafdb"), "atr", rhythms=True),
+        *cases(databases.records(data, "nsr2db")[::2], "ecg"),
+        *cases(databases.records(data, "apnea-ecg", "[abc][0-9][0-9]"), "qrs"),
     ]
 
 
@@ -166,8 +167,8 @@ def score(results: Iterable[tuple[Case, Spans, Spans]]) -> dict[str, Any]:
     counts, delays_s, false, alarmed, records = np.zeros(4), [], 0, 0, 0
     for case, episodes, alarms in results:
         seconds = np.arange(case.times_s[0], case.times_s[-1])
-        seconds = seconds[~annotated.inside(seconds, case.flutter)]
-        counts += np.bincount(2 * annotated.inside(seconds, case.afib) + annotated.inside(seconds, episodes), None, 4)
+        seconds = seconds[~databases.inside(seconds, case.flutter)]
+        counts += np.bincount(2 * databases.inside(seconds, case.afib) + databases.inside(seconds, episodes), None, 4)
         false += sum(not any(a <= at <= b + 60 for a, b in case.afib + case.flutter) for at, _ in alarms)
         alarmed, records = alarmed + len(alarms), records + 1
         for start_s, end_s in case.afib:
@@ -203,8 +204,8 @@ def from_ecg(chosen: Iterable[Case], model: Model) -> dict[str, Any]:
 
 def _held_out(data: Path, model: Model) -> dict[str, Any]:
     return {
-        "afdb": from_beats(cases(annotated.records(data, "afdb"), "qrs", rhythms=True), model),
-        "nsr2db": from_beats(cases(annotated.records(data, "nsr2db")[1::2], "ecg"), model),
+        "afdb": from_beats(cases(databases.records(data, "afdb"), "qrs", rhythms=True), model),
+        "nsr2db": from_beats(cases(databases.records(data, "nsr2db")[1::2], "ecg"), model),
     }
 
 
@@ -219,9 +220,9 @@ def rebuild(data: Path, out: Path) -> None:
 
 def validate(data: Path) -> dict[str, Any]:
     model = shipped("afib")
-    mitdb = [record for record in annotated.records(data, "mitdb") if record.name in MITDB_TEST.split()]
+    mitdb = [record for record in databases.records(data, "mitdb") if record.name in MITDB_TEST.split()]
     return _held_out(data, model) | {
-        "hugcdn_controls": from_beats(cases(annotated.records(data, "hugcdn", "C*"), "qrs"), model),
+        "hugcdn_controls": from_beats(cases(databases.records(data, "hugcdn", "C*"), "qrs"), model),
         "mitdb_beat_times": from_beats(cases(mitdb, "atr", rhythms=True), model),
         "mitdb_ecg": from_ecg(cases(mitdb, "atr", rhythms=True), model),
     }

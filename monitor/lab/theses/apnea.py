@@ -15,7 +15,7 @@ from dsp.sleep import epoch, minute
 from monitor.config import BedConfig
 from monitor.lab.bench.extract import Extractor
 from monitor.lab.bench.recipe import Data, Recipe
-from monitor.lab.shipped import apnea
+from monitor.lab.shipped.apnea import model as apnea
 from monitor.lab.theses import COLUMNS, Rows, Tables, percents
 from simulators.sleeper import sleeper
 

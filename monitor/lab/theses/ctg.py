@@ -11,10 +11,11 @@ from dsp.blocks import Array
 from dsp.ctg import textures
 from monitor.config import BedConfig
 from monitor.config.sources import open_recording
-from monitor.lab.bench import learners, table
+from monitor.lab.bench import table
 from monitor.lab.bench.extract import Extractor
 from monitor.lab.bench.recipe import Data, Folds, Recipe, scaled, trained
-from monitor.lab.shipped.shipped import database
+from monitor.lab.databases import database
+from monitor.lab.learners import catalog
 from monitor.lab.theses import COLUMNS, Rows, Tables, percents
 
 FOLDS, REPEATS = 5, 2
@@ -85,7 +86,7 @@ def _predicted(learner: str, settings: dict[str, Any], data: Data, folds: Folds)
     found = np.empty_like(data.truth)
     for train, test in folds:
         inputs = scaled(data.x[train], "min-max" if learner == "elm" else "z-score")
-        fitted = trained(learners.estimator(learner, **settings), inputs(data.x[train]), data.truth[train])
+        fitted = trained(catalog.estimator(learner, **settings), inputs(data.x[train]), data.truth[train])
         found[test] = fitted.predict(inputs(data.x[test]))
     return found
 

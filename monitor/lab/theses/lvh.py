@@ -13,7 +13,7 @@ from monitor.config import BedConfig
 from monitor.config.sources import open_recording
 from monitor.lab.bench import table
 from monitor.lab.bench.extract import Extractor
-from monitor.lab.shipped.shipped import database
+from monitor.lab.databases import database
 from monitor.lab.theses import COLUMNS, Rows, Tables, percents
 
 DRAWS, CASES, CONTROLS = 200, 11, 14

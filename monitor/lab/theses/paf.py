@@ -13,11 +13,11 @@ from dsp.hrv import tachogram
 from dsp.hrv.long_term import NORMAL_MS
 from dsp.hrv.theses import SERIES_LENGTH, SURUCU_KEYS
 from dsp.model_kinds import squared_distances
-from monitor.lab.bench import learners
-from monitor.lab.bench.convolution import require_torch
 from monitor.lab.bench.recipe import SCALINGS, Data, scaled, trained
-from monitor.lab.bench.selectors import evolve
-from monitor.lab.shipped.hrv_data import last_values, read_beats, records
+from monitor.lab.learners import catalog
+from monitor.lab.learners.convolution import require_torch
+from monitor.lab.learners.selectors import evolve
+from monitor.lab.shipped.hrv.cohorts import last_values, read_beats, records
 from monitor.lab.theses import COLUMNS, Rows, Tables, percents
 
 FOLDS = 5
@@ -91,7 +91,7 @@ def _svm(data: Data) -> dict[str, Any]:
 
 
 def _right(learner: str, settings: dict[str, Any], train: Data, test: Data) -> Array:
-    fitted = trained(learners.estimator(learner, **settings), train.x, train.truth)
+    fitted = trained(catalog.estimator(learner, **settings), train.x, train.truth)
     return np.asarray(fitted.predict(test.x) == test.truth)
 
 

@@ -12,9 +12,9 @@ from msgspec import Struct
 from dsp.blocks import Array
 from dsp.hrv import tachogram, wavelets
 from dsp.hrv.theses import bilgin_indices
-from monitor.lab.bench.networks import MarquardtRegressor
 from monitor.lab.bench.recipe import Data, scaled
-from monitor.lab.shipped.hrv_data import read_beats, records
+from monitor.lab.learners.networks import MarquardtRegressor
+from monitor.lab.shipped.hrv.cohorts import read_beats, records
 from monitor.lab.theses import COLUMNS, Rows, Tables, percents
 
 FOLDS, STARTS, TESTED = 5, 3, 35

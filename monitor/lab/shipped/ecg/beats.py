@@ -17,12 +17,12 @@ from dsp.ecg.candidates import PROMINENCE
 from dsp.ecg.front import TICK_HZ
 from dsp.ecg.labels import WAVES
 from dsp.ecg.state import CANDIDATE_FEATURES, LABEL_FEATURES
+from monitor.lab.scoring import nearest, within
 from monitor.lab.shipped.ecg import augment
 from monitor.lab.shipped.ecg.augment import Excerpt, Noises, Random
 from monitor.lab.shipped.ecg.corpus import Record
 from monitor.lab.shipped.ecg.fitting import AcrossLeads, fit
 from monitor.lab.shipped.ecg.runs import Runs
-from monitor.lab.shipped.scoring import nearest, within
 
 _SHARES = {"mitdb": 0.5, "ludb": 0.11, "cudb": 0.06, "vfdb": 0.06, "challenge-2015": 0.25, "synthetic": 0.02}
 _EXCERPT_S = 60.0

@@ -8,7 +8,7 @@ import wfdb
 from msgspec import Struct
 
 from dsp.blocks import Array
-from monitor.lab.shipped.shipped import database
+from monitor.lab.databases import database
 
 AAMI = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F", "Q": "/fQ?"}
 FIBRILLATION = ("(VF", "(VFL", "(VFIB")

@@ -11,9 +11,9 @@ from devices import Beats, Samples
 from dsp.blocks import Array
 from dsp.events import Alarm, Beat, Event
 from monitor.config import BedConfig
+from monitor.lab.scoring import AlarmScore, Counts, alarm_spans, match, percent, within
 from monitor.lab.shipped.ecg.augment import NOISE_TEST_S
 from monitor.lab.shipped.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record, records
-from monitor.lab.shipped.scoring import AlarmScore, Counts, alarm_spans, match, percent, within
 from monitor.offline.analyze import analyze
 
 _LEARNING_S = 300.0  # AAMI EC57 does not score the first five minutes

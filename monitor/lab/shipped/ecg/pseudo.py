@@ -6,10 +6,10 @@ from msgspec import structs
 from dsp.blocks import Array
 from dsp.ecg import detector
 from dsp.ecg.front import TICK_HZ
+from monitor.lab.scoring import within
 from monitor.lab.shipped.ecg.augment import Excerpt
 from monitor.lab.shipped.ecg.beats import run
 from monitor.lab.shipped.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record
-from monitor.lab.shipped.scoring import within
 from simulators.rhythms import scripted
 
 

@@ -15,13 +15,13 @@ from dsp.stage import Context
 from monitor.alarms.settings import AlarmSettings
 from monitor.bed.stages import Pipeline
 from monitor.config.analyses import choose
-from monitor.lab.shipped import freeze
+from monitor.lab.learners import freeze
+from monitor.lab.scoring import within
 from monitor.lab.shipped.ecg.augment import Noises
 from monitor.lab.shipped.ecg.beats import draw
 from monitor.lab.shipped.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record
 from monitor.lab.shipped.ecg.figures import configured, source
 from monitor.lab.shipped.ecg.runs import Runs
-from monitor.lab.shipped.scoring import within
 
 # Suspected runs that share one answer, and their weight. Of a true bag, at least one run is true.
 Bag = tuple[Array, bool, float]

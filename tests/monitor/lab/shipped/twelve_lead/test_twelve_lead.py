@@ -9,8 +9,9 @@ from dsp import InputError, Patient, models
 from dsp.stage import Context
 from dsp.twelve_lead import align, analysis, measure, median, network, resample, waves
 from monitor.config import BedConfig
-from monitor.lab.shipped import twelve_lead as study
-from monitor.lab.shipped import twelve_lead_data, twelve_lead_network
+from monitor.lab.shipped.twelve_lead import records as twelve_lead_data
+from monitor.lab.shipped.twelve_lead import study
+from monitor.lab.shipped.twelve_lead import waves as twelve_lead_network
 from monitor.offline.analyze import analyze
 from simulators import simulate
 from support import beats, episodes, indices, started

@@ -19,8 +19,8 @@ from monitor.alarms.settings import AlarmSettings
 from monitor.bed.stages import Pipeline
 from monitor.config.analyses import ANALYSES
 from monitor.config.sources import open_recording
-from monitor.lab.shipped.shipped import database
-from monitor.lab.shipped.twelve_lead_network import Example
+from monitor.lab.databases import database
+from monitor.lab.shipped.twelve_lead.waves import Example
 
 INTERVALS = ("pr_ms", "qrs_ms", "qt_ms")
 

@@ -7,7 +7,7 @@ from scipy.special import betaincinv, xlogy
 from sklearn.base import BaseEstimator, ClassifierMixin
 
 from dsp.blocks import Array
-from monitor.lab.bench.networks import checked, class_codes
+from monitor.lab.learners.networks import checked, class_codes
 
 
 def _nats(counts: Array) -> Array:

@@ -5,19 +5,17 @@ which returns its figures by name. `data` holds a folder for each public databas
 """
 
 import importlib
-from pathlib import Path
 from types import ModuleType
 
-from dsp.errors import InputError
 from monitor.settings import unknown
 
 STUDIES = {
     "ecg": "monitor.lab.shipped.ecg",
     "afib": "monitor.lab.shipped.afib",
-    "ctg": "monitor.lab.shipped.ctg",
-    "hrv": "monitor.lab.shipped.hrv",
-    "apnea": "monitor.lab.shipped.apnea",
-    "twelve-lead": "monitor.lab.shipped.twelve_lead",
+    "ctg": "monitor.lab.shipped.ctg.study",
+    "hrv": "monitor.lab.shipped.hrv.study",
+    "apnea": "monitor.lab.shipped.apnea.study",
+    "twelve-lead": "monitor.lab.shipped.twelve_lead.study",
 }
 
 
@@ -25,9 +23,3 @@ def study(name: str) -> ModuleType:
     if name not in STUDIES:
         raise unknown(f"the study {name!r}", name, STUDIES)
     return importlib.import_module(STUDIES[name])
-
-
-def database(data: Path, name: str) -> Path:
-    if not (data / name).is_dir():
-        raise InputError(f"{data} has no folder {name}; --data names the folder that holds the databases")
-    return data / name

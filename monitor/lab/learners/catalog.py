@@ -16,9 +16,9 @@ from sklearn.svm import SVC
 from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.model_kinds import ACTIVATIONS, KERNELS
-from monitor.lab.bench import networks
-from monitor.lab.bench.c45 import C45Classifier
-from monitor.lab.bench.convolution import ConvolutionalClassifier
+from monitor.lab.learners import networks
+from monitor.lab.learners.c45 import C45Classifier
+from monitor.lab.learners.convolution import ConvolutionalClassifier
 from monitor.settings import unknown
 
 Frozen = tuple[str, dict[str, Array]]  # a kind of dsp.models, and its arrays

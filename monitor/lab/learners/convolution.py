@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.model_kinds import convolved
-from monitor.lab.bench.networks import Scoring
+from monitor.lab.learners.networks import Scoring
 
 
 def require_torch() -> Any:

@@ -17,8 +17,9 @@ from dsp.sleep import cycles
 from dsp.sleep.analysis import ApneaMinutes
 from dsp.sleep.minute import NAMES, Describer, Window
 from dsp.stage import Context, Finding, Job, Span
-from monitor.lab.shipped import annotated, freeze
-from monitor.lab.shipped.metrics import auc
+from monitor.lab import databases
+from monitor.lab.learners import freeze
+from monitor.lab.metrics import auc
 
 FOLDS = 4
 _STEPS = 16  # of each feature in the linear half of the model
@@ -87,8 +88,8 @@ def minutes(times_s: Array, count: int, thesis: bool = False) -> tuple[Array, Ar
 def nights(data: Path, name: str, pattern: str, thesis: bool = False, tick_s: float = 0.0) -> list[Night]:
     """With `tick_s`, beat times are first rounded to that."""
     known, found = subjects(data), []
-    for record in annotated.records(data, name, pattern):
-        times_s, truth = annotated.beats(record, "qrs")[0], annotated.marks(record, "apn")[1] == "A"
+    for record in databases.records(data, name, pattern):
+        times_s, truth = databases.beats(record, "qrs")[0], databases.marks(record, "apn")[1] == "A"
         times_s = np.unique(np.round(times_s / tick_s)) * tick_s if tick_s else times_s
         subject, ahi = known.get(record.name, (record.name, np.nan))
         found.append(Night(record.name, subject, ahi, *minutes(times_s, len(truth), thesis), truth))
@@ -215,13 +216,3 @@ def train(training: Sequence[Night]) -> Model:
     model = fit(training)
     model.arrays["calibration"] = np.array([slope * model.arrays["calibration"][0], offset])
     return Model(structs.replace(model.card, figures=figures, extra=extra), model.arrays)
-
-
-def rebuild(data: Path, out: Path) -> None:
-    train(nights(data, "apnea-ecg", "[abc][0-9][0-9]") + nights(data, "hugcdn", "*")).save(out / "apnea.npz")
-
-
-def validate(data: Path) -> dict[str, Any]:
-    from monitor.lab.shipped.apnea_figures import figures
-
-    return figures(data)

@@ -8,9 +8,9 @@ from msgspec import Struct
 
 from dsp.blocks import Array
 from dsp.models import Card, Model
-from monitor.lab.shipped import freeze
-from monitor.lab.shipped.hrv_data import Cohort
-from monitor.lab.shipped.metrics import auc, interval
+from monitor.lab.learners import freeze
+from monitor.lab.metrics import auc, interval
+from monitor.lab.shipped.hrv.cohorts import Cohort
 
 OUTER_FOLDS, INNER_FOLDS, REPEATS = 10, 5, 5
 # The inverse of the ridge penalty, and how many features are kept.

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from dsp import models
-from monitor.lab.shipped.hrv import _PAF
-from monitor.lab.shipped.hrv_data import Cohort, onset_s, paf_cohorts
-from monitor.lab.shipped.hrv_models import Study, figures
+from monitor.lab.shipped.hrv.cohorts import Cohort, onset_s, paf_cohorts
+from monitor.lab.shipped.hrv.models import Study, figures
+from monitor.lab.shipped.hrv.study import _PAF
 
 CARD = models.Card(task="t", features=[], data="", licence="", split="", figures={}, rebuild="")
 

@@ -1,4 +1,4 @@
-"""The published figures for sleep apnea and the breathing rate."""
+"""Rebuilding the apnea model, and the published figures for sleep apnea and the breathing rate."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,8 +17,8 @@ from dsp.sleep import epoch
 from dsp.sleep.minute import NAMES
 from dsp.sleep.respiration import FASTEST_HZ, SLOWEST_HZ, WINDOW_S
 from monitor.config.sources import SourceLike
-from monitor.lab.shipped import annotated
-from monitor.lab.shipped.apnea import Night, fit, log_odds, minute_figures, nights, rate_per_h
+from monitor.lab import databases
+from monitor.lab.shipped.apnea.model import Night, fit, log_odds, minute_figures, nights, rate_per_h, train
 from monitor.offline.analyze import analyze
 
 # The thesis's Model 9 is k = 15 neighbours on these, and on the spread of the QRS area, which the nights lack.
@@ -73,7 +73,7 @@ def own_beats(data: Path) -> dict[str, Any]:
     folder = data / "apnea-ecg"
     own, given = (
         {index.t: index.values["probability"] for index in _indices(source, "apnea_minute")}
-        for source in (folder / "x22part.hea", Beats(annotated.beats(folder / "x22", "qrs")[0]))
+        for source in (folder / "x22part.hea", Beats(databases.beats(folder / "x22", "qrs")[0]))
     )
     differences = [abs(p - given[t]) for t, p in own.items() if p is not None and given.get(t) is not None]
     return {"minutes": len(own), "compared": len(differences), "mean_difference": round(float(np.mean(differences)), 4)}
@@ -92,7 +92,7 @@ def _reference_per_min(resp: Array, rate_hz: float) -> float | None:
 
 def breathing(data: Path, tuning: bool = False) -> dict[str, Any]:
     """Against the RESP channels of challenge-2015. Every other record served for tuning."""
-    records = [r for r in annotated.records(data, "challenge-2015") if "RESP" in r.with_suffix(".hea").read_text()]
+    records = [r for r in databases.records(data, "challenge-2015") if "RESP" in r.with_suffix(".hea").read_text()]
     errors: dict[str, list[float]] = {"valid": [], "questionable": [], "unavailable": []}
     used = set()
     for record in records[0 if tuning else 1 :: 2]:
@@ -121,7 +121,11 @@ def _timing(model: Model, fine: Sequence[Night], coarse: Sequence[Night]) -> dic
     return {"nights": len(fine), "mean_difference": round(difference, 4), "same_call_percent": round(100 * same, 1)}
 
 
-def figures(data: Path) -> dict[str, Any]:
+def rebuild(data: Path, out: Path) -> None:
+    train(nights(data, "apnea-ecg", "[abc][0-9][0-9]") + nights(data, "hugcdn", "*")).save(out / "apnea.npz")
+
+
+def validate(data: Path) -> dict[str, Any]:
     model = shipped("apnea")
     learning, x = (nights(data, "apnea-ecg", f"{letters}[0-9][0-9]", thesis=True) for letters in ("[abc]", "x"))
     hugcdn, coarse = nights(data, "hugcdn", "*"), nights(data, "hugcdn", "*1", tick_s=0.01)

@@ -1,4 +1,4 @@
-"""Beats and labels from the annotation files of WFDB databases."""
+"""The public databases: their folders and records, and the beats and rhythms in their WFDB annotation files."""
 
 import functools
 from pathlib import Path
@@ -8,10 +8,15 @@ import wfdb
 
 from dsp.blocks import Array
 from dsp.errors import InputError
-from monitor.lab.shipped.shipped import database
 
 _AAMI = {"N": "NLRBejn", "S": "AaJS", "V": "VrE", "F": "F", "Q": "/fQ?"}
 _LABELS = {symbol: label for label, symbols in _AAMI.items() for symbol in symbols}
+
+
+def database(data: Path, name: str) -> Path:
+    if not (data / name).is_dir():
+        raise InputError(f"{data} has no folder {name}; --data names the folder that holds the databases")
+    return data / name
 
 
 def records(data: Path, name: str, pattern: str = "*") -> list[Path]:

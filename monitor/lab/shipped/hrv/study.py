@@ -10,7 +10,7 @@ from dsp.hrv import long_term, patterns, tachogram, wavelets
 from dsp.hrv.settings import DEFAULTS, Rule
 from dsp.hrv.standard import time_domain
 from dsp.models import Card, Model
-from monitor.lab.shipped.hrv_data import (
+from monitor.lab.shipped.hrv.cohorts import (
     Cohort,
     last_values,
     paf_cohorts,
@@ -19,7 +19,7 @@ from monitor.lab.shipped.hrv_data import (
     vtvf_cohort,
     windows_outside_af,
 )
-from monitor.lab.shipped.hrv_models import INNER_FOLDS, OUTER_FOLDS, REPEATS, Study, figures
+from monitor.lab.shipped.hrv.models import INNER_FOLDS, OUTER_FOLDS, REPEATS, Study, figures
 
 _TIMING = {
     "ectopy": patterns.ECTOPY_KEYS,

@@ -13,8 +13,10 @@ from dsp.models import Card, Model, shipped
 from dsp.twelve_lead import features, lvh, network
 from dsp.twelve_lead.median import NoBeat
 from dsp.twelve_lead.reading import Reading, read
-from monitor.lab.shipped import freeze, metrics, twelve_lead_network
-from monitor.lab.shipped.twelve_lead_data import INTERVALS, Delineated, Diagnosed, Resting, ludb, ptb_xl
+from monitor.lab import metrics
+from monitor.lab.learners import freeze
+from monitor.lab.shipped.twelve_lead import waves as twelve_lead_network
+from monitor.lab.shipped.twelve_lead.records import INTERVALS, Delineated, Diagnosed, Resting, ludb, ptb_xl
 
 Weights = Mapping[str, Array]
 

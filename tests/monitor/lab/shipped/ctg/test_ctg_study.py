@@ -5,7 +5,8 @@ import pytest
 
 from dsp.errors import InputError
 from dsp.models import shipped
-from monitor.lab.shipped import ctg, ctg_experts
+from monitor.lab.shipped.ctg import experts as ctg_experts
+from monitor.lab.shipped.ctg import study as ctg
 from monitor.offline.analyze import analyze
 from support import indices
 

@@ -27,9 +27,10 @@ from dsp.models import Card, Model
 from dsp.stage import Finding
 from monitor.bed import Bed
 from monitor.config import BedConfig
-from monitor.lab.shipped import ctg_experts, freeze
-from monitor.lab.shipped.metrics import auc, interval
-from monitor.lab.shipped.shipped import database
+from monitor.lab.databases import database
+from monitor.lab.learners import freeze
+from monitor.lab.metrics import auc, interval
+from monitor.lab.shipped.ctg import experts
 from monitor.offline.analyze import play
 
 ACIDEMIA_PH, MILD_PH, NORMAL_PH = 7.05, 7.15, 7.20
@@ -174,16 +175,16 @@ def cross_validate(labours: Sequence[Labour], names: Sequence[str], repeats: int
 
 
 def _class_agreement(labours: Sequence[Labour], votes: Path) -> dict[str, Any]:
-    majority = {row["record"]: row["majority"] for row in ctg_experts.table(votes)}
+    majority = {row["record"]: row["majority"] for row in experts.table(votes)}
     figures, classes = {}, list(FIGO_2015.classes)
-    for half, chosen in ctg_experts.HALVES.items():
+    for half, chosen in experts.HALVES.items():
         read = [(majority[x.name], x.figo_at_30min) for x in labours[chosen] if majority.get(x.name) in classes]
-        experts, ours = zip(*(pair for pair in read if pair[1]), strict=True)
+        theirs, ours = zip(*(pair for pair in read if pair[1]), strict=True)
         figures[half] = {
             "not_classed": len(read) - len(ours),
-            "agreement_percent": round(100 * np.mean(np.equal(experts, ours)), 1),
-            "kappa": round(cohen_kappa_score(experts, ours), 2),
-            "experts_by_ours": confusion_matrix(experts, ours, labels=classes),
+            "agreement_percent": round(100 * np.mean(np.equal(theirs, ours)), 1),
+            "kappa": round(cohen_kappa_score(theirs, ours), 2),
+            "experts_by_ours": confusion_matrix(theirs, ours, labels=classes),
         }
     return figures
 
@@ -215,6 +216,6 @@ def validate(data: Path) -> dict[str, Any]:
         "figo_at_30min": _class_agreement(labours, data / "ctu-uhb" / "expert-votes-part1.csv"),
         "alarms_with_normal_ph": _alarms_per_hour([labour for labour in labours if labour.ph >= NORMAL_PH]),
         "alarms_with_acidemia": _alarms_per_hour([labour for labour in labours if labour.ph < ACIDEMIA_PH]),
-        "episodes": ctg_experts.event_agreement(database(data, "fhrma")),
-        "false_signals": ctg_experts.false_signals(database(data, "fhrma-false-signals")),
+        "episodes": experts.event_agreement(database(data, "fhrma")),
+        "false_signals": experts.false_signals(database(data, "fhrma-false-signals")),
     }

@@ -5,13 +5,13 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils.estimator_checks import check_estimator
 
 from dsp import InputError, model_kinds, models
-from monitor.lab.bench import learners, networks
-from monitor.lab.bench.c45 import C45Classifier, best_split, feared_errors
-from monitor.lab.bench.convolution import ConvolutionalClassifier, arrays_of, require_torch
 from monitor.lab.bench.evaluation import NO_CARD, nested
 from monitor.lab.bench.recipe import Data, Recipe
-from monitor.lab.bench.selectors import GeneticSelector, TTestSelector
-from monitor.lab.shipped.metrics import auc
+from monitor.lab.learners import catalog, networks
+from monitor.lab.learners.c45 import C45Classifier, best_split, feared_errors
+from monitor.lab.learners.convolution import ConvolutionalClassifier, arrays_of, require_torch
+from monitor.lab.learners.selectors import GeneticSelector, TTestSelector
+from monitor.lab.metrics import auc
 
 QUICK = {
     "logistic": ["C=1"],
@@ -52,7 +52,7 @@ def cohort(subjects=60, rows=3, features=8, effect=0.0, seed=0):
         ConvolutionalClassifier((2,), (4,), 1, dense=16, batch_size=100, epochs=8, learning_rate=0.05),
         TTestSelector(),
         GeneticSelector(networks.ExtremeLearningMachine(3, random_state=0), cv=2, population=3, generations=2),
-        learners.Neighbours(),
+        catalog.Neighbours(),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -64,7 +64,7 @@ def test_our_estimators_pass_the_checks_of_scikit_learn(estimator):
 
 @pytest.mark.parametrize(
     ("learner", "changes"),
-    [(name, QUICK.get(name, [])) for name in learners.LEARNERS]
+    [(name, QUICK.get(name, [])) for name in catalog.LEARNERS]
     + [("svm", [f"kernel={kernel}"]) for kernel in ("linear", "poly", "sigmoid")]
     + [("mlp", [f"activation={name}", "hidden_layer_sizes=4x3", "max_iter=20"]) for name in ("relu", "logistic")],
 )
@@ -75,7 +75,7 @@ def test_a_model_file_judges_as_the_estimator_that_it_came_from(learner, changes
     made.plain(train, inputs, settings).model(NO_CARD, train.names).save("model.npz")
     model = models.load("model.npz")
     with pytest.warns() if learner == "mlp" else np.errstate():
-        estimator = learners.estimator(learner, **settings).fit(inputs(train.x), train.truth)
+        estimator = catalog.estimator(learner, **settings).fit(inputs(train.x), train.truth)
     if hasattr(estimator, "decision_function"):
         assert model.logit(test.x) == pytest.approx(estimator.decision_function(inputs(test.x)), abs=1e-6)
     else:  # a share of votes is drawn in to 1 to 99 %
@@ -162,7 +162,7 @@ def held_out_auc(made, data):
     return auc(data.truth, nested(made, data, 3)[0])
 
 
-@pytest.mark.parametrize("learner", learners.LEARNERS)
+@pytest.mark.parametrize("learner", catalog.LEARNERS)
 def test_a_learner_finds_an_effect_and_scores_chance_once_the_labels_are_shuffled(learner):
     data = cohort(90, 2, effect=3)
     assert held_out_auc(recipe(learner), data) > 0.85

@@ -14,7 +14,7 @@ from dsp.events import Index
 from dsp.hrv.analysis import RollingHrv
 from dsp.hrv.settings import IndexName, Settings
 from dsp.stage import Job, Span
-from monitor.lab.shipped.shipped import database
+from monitor.lab.databases import database
 
 LEAD_S = 30.0  # a series ends this long before its arrhythmia begins
 # The same recordings as p01 and p02, under another subject's number.

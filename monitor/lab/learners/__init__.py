@@ -1,0 +1,1 @@
+"""Learners and feature selectors, and how a fitted one becomes plain data."""

@@ -1,0 +1,1 @@
+"""The study of sleep apnea and the breathing rate."""

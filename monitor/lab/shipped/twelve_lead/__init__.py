@@ -1,0 +1,1 @@
+"""The study of the resting 12-lead ECG."""
