@@ -132,10 +132,11 @@ def evaluate(
         return
     if thesis is not None:
         from monitor.lab import theses
+        from monitor.lab.theses.rows import text
 
         learning.only(context, "--thesis", "thesis data")
         for title, cells in theses.rerun(thesis, learning.databases("--thesis", data)):
-            print(theses.text(title, cells), flush=True)
+            print(text(title, cells), flush=True)
         return
     if files and annotations is not None:
         learning.only(context, "--annotations", _SCORING)

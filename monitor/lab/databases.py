@@ -19,11 +19,14 @@ def database(data: Path, name: str) -> Path:
     return data / name
 
 
-def records(data: Path, name: str, pattern: str = "*") -> list[Path]:
-    found = [header.with_suffix("") for header in sorted(database(data, name).glob(f"{pattern}.hea"))]
-    if not found:
-        raise InputError(f"{data / name} holds no records named {pattern}")
+def files(data: Path, name: str, pattern: str) -> list[Path]:
+    if not (found := sorted(database(data, name).glob(pattern))):
+        raise InputError(f"{data / name} holds no {pattern} files")
     return found
+
+
+def records(data: Path, name: str, pattern: str = "*") -> list[Path]:
+    return [header.with_suffix("") for header in files(data, name, f"{pattern}.hea")]
 
 
 @functools.lru_cache(4)
@@ -43,6 +46,11 @@ def beats(record: Path, extension: str) -> tuple[Array, Array]:
     is_beat = np.isin(symbols, list(_LABELS))
     times_s, first = np.unique(times_s[is_beat], return_index=True)
     return times_s, np.array([_LABELS[symbol] for symbol in symbols[is_beat][first].tolist()])
+
+
+def read_beats(path: Path) -> tuple[Array, Array]:
+    """The same, by the name of the annotation file."""
+    return beats(path.with_suffix(""), path.suffix[1:])
 
 
 def rhythm_spans(record: Path, rhythm: str, end_s: float) -> list[tuple[float, float]]:

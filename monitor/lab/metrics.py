@@ -16,6 +16,34 @@ def auc(truth: Array, score: Array) -> float:
     return float((rankdata(score)[truth].sum() - cases * (cases + 1) / 2) / (cases * controls))
 
 
+def mean_auc(truth: Array, scores: Array) -> float:
+    """`scores` has a column for each repeat of a cross-validation."""
+    return float(np.mean([auc(truth, column) for column in scores.T]))
+
+
+def share(flags: Array) -> float:
+    return float(flags.mean()) if len(flags) else float("nan")
+
+
+def rates(truth: Array, called: Array) -> tuple[float, float]:
+    """Sensitivity and specificity, as shares."""
+    return share(called[truth]), share(~called[~truth])
+
+
+def brier(truth: Array, probability: Array) -> float:
+    return float(np.mean((probability - truth) ** 2))
+
+
+def tenths(probability: Array) -> Array:
+    return np.minimum(10 * probability, 9).astype(int)
+
+
+def calibration(truth: Array, probability: Array, bands: Array) -> list[tuple[int, float, float]]:
+    """For each band that has rows: their count, their mean probability and their share of cases."""
+    members = (bands == band for band in np.unique(bands))
+    return [(int(rows.sum()), probability[rows].mean(), truth[rows].mean()) for rows in members]
+
+
 def interval(
     figure: Callable[[Array, Array], float],
     truth: Array,

@@ -9,11 +9,10 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.models import Card
 from monitor.lab.bench.recipe import Data, Recipe
-from monitor.lab.metrics import auc, interval
+from monitor.lab.metrics import auc, brier, calibration, interval, rates, share, tenths
 
 # Of each class. It must still be there after the outer, the inner and a wrapper's folds have each taken their part.
 LEAST_SUBJECTS = 5
-BINS = 10
 
 NO_CARD = Card(task="", features=[], data="", licence="", split="", figures={}, rebuild="")
 
@@ -39,31 +38,15 @@ def nested(
     return probability, fold, choices
 
 
-def _share(flags: Array) -> float:
-    return float(100 * flags.mean()) if len(flags) else np.nan
-
-
-def calibration(truth: Array, probability: Array) -> list[dict[str, float]]:
-    bins = np.minimum(BINS * probability, BINS - 1).astype(int)
-    return [
-        {
-            "rows": int(rows.sum()),
-            "predicted": probability[rows].mean().round(3),
-            "observed": truth[rows].mean().round(3),
-        }
-        for rows in (bins == k for k in np.unique(bins))
-    ]
-
-
 def figures(data: Data, probability: Array, threshold: float) -> dict[str, Any]:
     """Each with its 95 % interval, from drawing whole subjects."""
     measures: dict[str, tuple[Callable[[Array, Array], float], int]] = {
         "auc": (auc, 3),
-        "accuracy_pct": (lambda truth, p: _share((p >= threshold) == truth), 1),
-        "sensitivity_pct": (lambda truth, p: _share(p[truth] >= threshold), 1),
-        "specificity_pct": (lambda truth, p: _share(p[~truth] < threshold), 1),
-        "precision_pct": (lambda truth, p: _share(truth[p >= threshold]), 1),
-        "brier": (lambda truth, p: float(np.mean((p - truth) ** 2)), 3),
+        "accuracy_pct": (lambda truth, p: 100 * share((p >= threshold) == truth), 1),
+        "sensitivity_pct": (lambda truth, p: 100 * rates(truth, p >= threshold)[0], 1),
+        "specificity_pct": (lambda truth, p: 100 * rates(truth, p >= threshold)[1], 1),
+        "precision_pct": (lambda truth, p: 100 * share(truth[p >= threshold]), 1),
+        "brier": (brier, 3),
     }
     truth, called = data.truth, probability >= threshold
     found: dict[str, Any] = {"rows": len(truth), "cases": int(truth.sum()), "subjects": len(set(data.subjects))}
@@ -77,5 +60,8 @@ def figures(data: Data, probability: Array, threshold: float) -> dict[str, Any]:
         "confusion": dict(
             zip(("true_negative", "false_positive", "false_negative", "true_positive"), counts, strict=True)
         ),
-        "calibration": calibration(truth, probability),
+        "calibration": [
+            {"rows": rows, "predicted": round(predicted, 3), "observed": round(observed, 3)}
+            for rows, predicted, observed in calibration(truth, probability, tenths(probability))
+        ],
     }

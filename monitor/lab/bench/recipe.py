@@ -16,12 +16,11 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 from dsp.model_kinds import prepared
 from dsp.models import KINDS, Card, Model
+from monitor.lab.folds import Folds, deal, splits
 from monitor.lab.learners import catalog
 from monitor.lab.learners.selectors import GeneticSelector, TTestSelector, mean_recall
 from monitor.lab.metrics import auc
 from monitor.settings import unknown
-
-Folds = list[tuple[Array, Array]]
 
 INNER_FOLDS = 3
 SCALINGS = ("z-score", "min-max", "none")
@@ -49,12 +48,11 @@ class Data(Struct):
         return Data(self.x[rows], self.truth[rows], self.subjects[rows], self.names)
 
     def folds(self, count: int, seed: int = 0) -> Folds:
-        """Training and test rows. Whole subjects are dealt out in order of their share of cases."""
-        names, members = np.unique(self.subjects, return_inverse=True)
-        shares = np.bincount(members, self.truth) / np.bincount(members)
-        order = np.lexsort((np.random.default_rng(seed).random(len(names)), shares))
-        fold = (np.argsort(order) % count)[members]
-        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(min(count, len(names)))]
+        return splits(deal(self.subjects, count, self.truth, seed))
+
+    def by_row(self) -> "Data":
+        """As if each row were another subject, which is how the theses split."""
+        return structs.replace(self, subjects=np.arange(len(self.x)))
 
 
 class Inputs(Struct):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from msgspec import Struct
@@ -68,7 +68,7 @@ def _kernels(kernel: str, shape: tuple[float, float, float], points: Array, weig
 def _svm(fitted: Any) -> Frozen:
     if fitted.kernel == "linear":
         return _linear(fitted)
-    shape = fitted._gamma, fitted.coef0, fitted.degree
+    shape = fitted.gamma_, fitted.coef0, fitted.degree
     return _kernels(fitted.kernel, shape, fitted.support_vectors_, fitted.dual_coef_, fitted.intercept_)
 
 
@@ -77,8 +77,12 @@ def _rbf(fitted: Any) -> Frozen:
 
 
 def _knn(fitted: Any) -> Frozen:
-    k = min(fitted.n_neighbors, fitted.n_samples_fit_)
-    return "neighbours", {"points": fitted._fit_X, "cases": fitted._y.astype(np.uint8), "k": np.array(k)}
+    points, k = np.ascontiguousarray(fitted.points_), min(fitted.n_neighbors, fitted.n_samples_fit_)
+    return "neighbours", {
+        "points": points,
+        "cases": fitted.labels_.astype(np.uint8),
+        "k": np.array(k),
+    }
 
 
 def _trees(trees: Iterable[tuple[Array, Array, Array]]) -> Frozen:
@@ -99,8 +103,23 @@ def _forest(fitted: Any) -> Frozen:
     return _trees((np.c_[t.feature, t.children_left, t.children_right], t.threshold, t.value[:, 0]) for t in trees)
 
 
+class SupportVectors(SVC):
+    """As scikit-learn's, but it tells the number that `gamma="scale"` stood for."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        super().fit(X, y)
+        spread = self.n_features_in_ * np.var(X, dtype=float)
+        self.gamma_ = 1 / (spread or 1.0) if self.gamma == "scale" else self.gamma
+        return self
+
+
 class Neighbours(KNeighborsClassifier):
-    """As scikit-learn's, but a fold may have fewer rows than `n_neighbors`."""
+    """As scikit-learn's, but it shows its rows, and a fold may have fewer of them than `n_neighbors`."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        super().fit(X, y)
+        self.points_, self.labels_ = X, y
+        return self
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
         return super().kneighbors(X, n_neighbors or min(self.n_neighbors, self.n_samples_fit_), return_distance)
@@ -126,7 +145,7 @@ LEARNERS = {
     ),
     "knn": Learner(Neighbours, _knn, {"n_neighbors": [5, 1, 9, 15, 23]}),
     "svm": Learner(
-        SVC,
+        SupportVectors,
         _svm,
         {
             "C": [1.0, 0.1, 10.0],

@@ -19,21 +19,3 @@ def network(card: Card, estimator: Any, center: Array, scale: Array) -> Model:
     for k, (weights, bias) in enumerate(layers):
         arrays |= {f"w{k}": np.ascontiguousarray(weights), f"b{k}": np.asarray(bias)}
     return Model(structs.replace(card, kind="network"), arrays)
-
-
-def boosted_trees(card: Card, estimator: Any) -> Model:
-    """A binary HistGradientBoostingClassifier on numeric features."""
-    trees = [predictor.nodes for (predictor,) in estimator._predictors]
-    roots = np.cumsum([0] + [len(tree) for tree in trees[:-1]])
-    nodes = np.concatenate(trees)
-    offsets = np.repeat(roots, [len(tree) for tree in trees])
-    leaf = nodes["is_leaf"] == 1
-    feature = np.where(leaf, -1, nodes["feature_idx"].astype(int))
-    links = np.column_stack([feature, nodes["left"] + offsets, nodes["right"] + offsets, nodes["missing_go_to_left"]])
-    arrays = {
-        "roots": roots.astype(np.int32),
-        "links": links.astype(np.int32),
-        "numbers": np.where(leaf, nodes["value"], nodes["num_threshold"]),
-        "bias": np.asarray(estimator._baseline_prediction).reshape(()),
-    }
-    return Model(structs.replace(card, kind="trees"), arrays)

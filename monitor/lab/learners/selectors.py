@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
-from sklearn.feature_selection import SelectorMixin, f_classif
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.feature_selection import f_classif
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -23,12 +23,16 @@ def mean_recall(estimator: Any, x: Array, y: Array) -> float:
     return float(np.mean([right[y == label].mean() for label in np.unique(y)]))
 
 
-class _Selector(SelectorMixin, BaseEstimator):
+class _Selector(TransformerMixin, BaseEstimator):
     support_: Array
 
-    def _get_support_mask(self) -> Array:
+    def get_support(self) -> Array:
         check_is_fitted(self)
         return self.support_
+
+    def transform(self, X: Any) -> Array:
+        kept = self.get_support()
+        return np.asarray(validate_data(self, X, reset=False))[:, kept]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -16,7 +16,7 @@ from monitor.config import BedConfig
 from monitor.lab.bench.extract import Extractor
 from monitor.lab.bench.recipe import Data, Recipe
 from monitor.lab.shipped.apnea import model as apnea
-from monitor.lab.theses import COLUMNS, Rows, Tables, percents
+from monitor.lab.theses.rows import COLUMNS, Rows, Tables, percents
 from simulators.sleeper import sleeper
 
 FOLDS = 5
@@ -112,8 +112,7 @@ def _crossed(recipe: Recipe, data: Data) -> Array:
 
 def _mixed(recipe: Recipe, data: Data) -> float:
     """Folds of minutes, so that each sleeper is on both sides."""
-    data = structs.replace(data, subjects=np.arange(len(data.x)))
-    return float(np.mean(_crossed(recipe, data) == data.truth))
+    return float(np.mean(_crossed(recipe, data.by_row()) == data.truth))
 
 
 def best_limits(counts: Array, grades: Array) -> tuple[float, float]:

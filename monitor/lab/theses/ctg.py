@@ -13,10 +13,12 @@ from monitor.config import BedConfig
 from monitor.config.sources import open_recording
 from monitor.lab.bench import table
 from monitor.lab.bench.extract import Extractor
-from monitor.lab.bench.recipe import Data, Folds, Recipe, scaled, trained
+from monitor.lab.bench.recipe import Data, Recipe, scaled, trained
 from monitor.lab.databases import database
+from monitor.lab.folds import Folds
 from monitor.lab.learners import catalog
-from monitor.lab.theses import COLUMNS, Rows, Tables, percents
+from monitor.lab.metrics import rates
+from monitor.lab.theses.rows import COLUMNS, Rows, Tables, percents
 
 FOLDS, REPEATS = 5, 2
 
@@ -77,11 +79,6 @@ def load(data: Path) -> tuple[Data, Data]:
     )
 
 
-def by_row(data: Data) -> Data:
-    """As if each row were another subject."""
-    return structs.replace(data, subjects=np.arange(len(data.x)))
-
-
 def _predicted(learner: str, settings: dict[str, Any], data: Data, folds: Folds) -> Array:
     found = np.empty_like(data.truth)
     for train, test in folds:
@@ -94,17 +91,17 @@ def _predicted(learner: str, settings: dict[str, Any], data: Data, folds: Folds)
 def _uci(three: Data) -> Rows:
     two, rows = three[three.truth != 2], Rows([("Learner", *COLUMNS)])
     for name, (learner, settings, published) in _UCI.items():
-        found = (_predicted(learner, settings, two, each.folds(10)) == two.truth for each in (by_row(two), two))
+        found = (_predicted(learner, settings, two, each.folds(10)) == two.truth for each in (two.by_row(), two))
         rows.append((name, published, *(percents(*(right[two.truth == k].mean() for k in (3, 1))) for right in found)))
     for name, (learner, settings, published) in _UCI_THREE.items():
-        found = (_predicted(learner, settings, three, e.folds(FOLDS)) == three.truth for e in (by_row(three), three))
+        found = (_predicted(learner, settings, three, e.folds(FOLDS)) == three.truth for e in (three.by_row(), three))
         rows.append((name, published, *(percents(right.mean()) for right in found)))
     return rows
 
 
 def quality(truth: Array, score: Array) -> float:
     """The geometric mean of sensitivity and specificity."""
-    return math.sqrt((score[truth] > 0).mean() * (score[~truth] <= 0).mean())
+    return math.sqrt(math.prod(rates(truth, score > 0)))
 
 
 def _on_the_score(recipe: Recipe, data: Data) -> float:

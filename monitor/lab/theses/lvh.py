@@ -14,7 +14,8 @@ from monitor.config.sources import open_recording
 from monitor.lab.bench import table
 from monitor.lab.bench.extract import Extractor
 from monitor.lab.databases import database
-from monitor.lab.theses import COLUMNS, Rows, Tables, percents
+from monitor.lab.metrics import rates
+from monitor.lab.theses.rows import COLUMNS, Rows, Tables, percents
 
 DRAWS, CASES, CONTROLS = 200, 11, 14
 WEIGHTS = (0.1, 0.3, 0.5, 0.7)
@@ -60,10 +61,6 @@ def load(data: Path) -> Ecgs:
     return Ecgs(rows, truth, male, np.array(labels.texts("patient")))
 
 
-def _rates(truth: Array, called: Array) -> tuple[float, float]:
-    return called[truth].mean(), (~called[~truth]).mean()
-
-
 def _draws(ecgs: Ecgs) -> list[tuple[Array, Array]]:
     """A sample of his size, and the records of all other patients."""
     random, found = np.random.default_rng(0), []
@@ -100,8 +97,8 @@ def tables(ecgs: Ecgs) -> Tables:
     calls = {names: [ecgs.holds(verdict)] * DRAWS for verdict, names in _PUBLISHED.items()}
     calls["His rule, tuned on the sample", "100 / 100"] = _tuned(ecgs, draws)
     for names, called in calls.items():
-        rates = [
-            [_rates(ecgs.truth[part], own[part]) for part in parts] for own, parts in zip(called, draws, strict=True)
+        found = [
+            [rates(ecgs.truth[part], own[part]) for part in parts] for own, parts in zip(called, draws, strict=True)
         ]
-        rows.append((*names, *(percents(*pair) for pair in np.mean(rates, axis=0))))
+        rows.append((*names, *(percents(*pair) for pair in np.mean(found, axis=0))))
     yield f"Sensitivity / specificity in %; {len(ecgs.rows)} records, {ecgs.truth.sum()} with LVH", rows

@@ -14,11 +14,12 @@ from dsp.hrv.long_term import NORMAL_MS
 from dsp.hrv.theses import SERIES_LENGTH, SURUCU_KEYS
 from dsp.model_kinds import squared_distances
 from monitor.lab.bench.recipe import SCALINGS, Data, scaled, trained
+from monitor.lab.databases import files, read_beats
 from monitor.lab.learners import catalog
 from monitor.lab.learners.convolution import require_torch
 from monitor.lab.learners.selectors import evolve
-from monitor.lab.shipped.hrv.cohorts import last_values, read_beats, records
-from monitor.lab.theses import COLUMNS, Rows, Tables, percents
+from monitor.lab.shipped.hrv.cohorts import last_values
+from monitor.lab.theses.rows import COLUMNS, Rows, Tables, percents
 
 FOLDS = 5
 EXCLUDED = ("n27", "p37")
@@ -50,7 +51,7 @@ Case = tuple[Data, Data]  # the records' features, and the chunks of their inter
 def load(data: Path) -> list[Case]:
     """In the order of the published figures."""
     require_torch()
-    paths = [path for path in records(data, "afpdb", "[np][0-9][0-9].qrs") if path.stem not in EXCLUDED]
+    paths = [path for path in files(data, "afpdb", "[np][0-9][0-9].qrs") if path.stem not in EXCLUDED]
     beats_s = [read_beats(path)[0] for path in paths]
     x = np.array(
         [[row[key] for key in SURUCU_KEYS] for row in (last_values(t, ("hrv_surucu",)) for t in beats_s)], float
@@ -103,10 +104,6 @@ _LEARNERS: dict[str, tuple[str, Callable[[Data], dict[str, Any]]]] = {
 }
 
 
-def _unpaired(data: Data) -> Data:
-    return structs.replace(data, subjects=np.arange(len(data.x)))
-
-
 def _prepared(train: Data, test: Data, scaling: str, select: bool) -> tuple[Data, Data]:
     inputs = scaled(train.x, scaling)
     inputs = inputs.only(_mask(inputs(train.x), train.truth, train.subjects, select))
@@ -115,7 +112,7 @@ def _prepared(train: Data, test: Data, scaling: str, select: bool) -> tuple[Data
 
 def _as_published(data: Data, scaling: str, select: bool) -> list[float]:
     """Scaling and selection see all records. kNN leaves one out; the others train on 90 % and are scored on all."""
-    data = _prepared(_unpaired(data), data, scaling, select)[0]
+    data = _prepared(data.by_row(), data, scaling, select)[0]
     train = data[data.folds(10)[0][0]]
     others = (_right(learner, tuned(train), train, data).mean() for learner, tuned in list(_LEARNERS.values())[1:])
     return [_votes(data.x, data.truth, data.subjects).max(), *others]
@@ -131,7 +128,7 @@ def _apart(data: Data, scaling: str, select: bool) -> Array:
 
 def _raw(chunks: Data) -> tuple[float, float]:
     chunks = structs.replace(chunks, x=(chunks.x - NORMAL_MS) / 100)
-    published = _right("cnn", dict(_RAW_CNN), chunks[_unpaired(chunks).folds(10)[0][0]], chunks)
+    published = _right("cnn", dict(_RAW_CNN), chunks[chunks.by_row().folds(10)[0][0]], chunks)
     apart = [_right("cnn", dict(_RAW_CNN), chunks[train], chunks[test]) for train, test in chunks.folds(FOLDS)]
     return published.mean(), np.concatenate(apart).mean()
 

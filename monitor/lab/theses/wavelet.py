@@ -13,9 +13,9 @@ from dsp.blocks import Array
 from dsp.hrv import tachogram, wavelets
 from dsp.hrv.theses import bilgin_indices
 from monitor.lab.bench.recipe import Data, scaled
+from monitor.lab.databases import files, read_beats
 from monitor.lab.learners.networks import MarquardtRegressor
-from monitor.lab.shipped.hrv.cohorts import read_beats, records
-from monitor.lab.theses import COLUMNS, Rows, Tables, percents
+from monitor.lab.theses.rows import COLUMNS, Rows, Tables, percents
 
 FOLDS, STARTS, TESTED = 5, 3, 35
 WAVELETS = ("db4", "db8", "db10", "db16", "db20")
@@ -42,7 +42,7 @@ class Series(Struct):
 
 def load(data: Path) -> Series:
     """As in the thesis, each series is one window, with the start of its arrhythmia."""
-    paths = records(data, "mvtdb", "*_v[tf]*.qrs")
+    paths = files(data, "mvtdb", "*_v[tf]*.qrs")
     beats_s, values = [read_beats(path)[0] for path in paths], dict[tuple[str, str], list[dict[str, float]]]()
     for cleaning in ("none", "bilgin"):
         series_ms = [tachogram(times_s, cleaning=cleaning).normal()[1] for times_s in beats_s]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct, structs
+from sklearn.linear_model import LogisticRegression
 
 from devices.arrays import Beats
 from dsp.blocks import Array
@@ -17,9 +18,9 @@ from dsp.sleep import cycles
 from dsp.sleep.analysis import ApneaMinutes
 from dsp.sleep.minute import NAMES, Describer, Window
 from dsp.stage import Context, Finding, Job, Span
-from monitor.lab import databases
-from monitor.lab.learners import freeze
-from monitor.lab.metrics import auc
+from monitor.lab import databases, metrics
+from monitor.lab.folds import deal, splits
+from monitor.lab.learners import boosting
 
 FOLDS = 4
 _STEPS = 16  # of each feature in the linear half of the model
@@ -114,9 +115,6 @@ def fit(training: Sequence[Night], columns: slice = slice(_SHIPPED)) -> Model:
 
     The regression sees each feature in 16 steps, so that it too can be stored as trees.
     """
-    from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.linear_model import LogisticRegression
-
     x = np.concatenate([night.features[night.judged, columns] for night in training]).astype(float)
     truth = np.concatenate([night.truth[night.judged] for night in training])
     card = Card(
@@ -130,10 +128,8 @@ def fit(training: Sequence[Night], columns: slice = slice(_SHIPPED)) -> Model:
         figures={},
         rebuild="bedside train --shipped apnea --data DIR --out dsp/weights",
     )
-    trees = HistGradientBoostingClassifier(
-        max_iter=200, learning_rate=0.08, max_leaf_nodes=24, min_samples_leaf=60, max_features=0.1, max_bins=31
-    )
-    model = freeze.boosted_trees(card, trees.set_params(early_stopping=False, random_state=0).fit(x, truth))
+    settings = {"learning_rate": 0.08, "max_leaf_nodes": 24, "min_samples_leaf": 60, "max_features": 0.1}
+    model = boosting.fit(card, x, truth, trees=200, bins=31, random_state=0, **settings)
     quantiles = np.nanquantile(x, np.arange(1, 2 * _STEPS) / (2 * _STEPS), axis=0).T
     edges, levels = quantiles[:, 1::2], quantiles[:, ::2]
     levels = (levels - levels.mean(1, keepdims=True)) / (levels.std(1, keepdims=True) + 1e-12)
@@ -160,9 +156,9 @@ def log_odds(model: Model, night: Night) -> Array:
 
 
 def out_of_fold(training: Sequence[Night]) -> list[Array]:
-    fold = {subject: k % FOLDS for k, subject in enumerate(dict.fromkeys(night.subject for night in training))}
-    models = [fit([night for night in training if fold[night.subject] != k]) for k in range(FOLDS)]
-    return [log_odds(models[fold[night.subject]], night) for night in training]
+    fold = deal([night.subject for night in training], FOLDS)
+    models = [fit([training[k] for k in rows]) for rows, _ in splits(fold)]
+    return [log_odds(models[k], night) for k, night in zip(fold, training, strict=True)]
 
 
 def rate_per_h(night: Night, odds: Array) -> float:
@@ -174,8 +170,6 @@ def thresholds_per_h(rates: Array, grades: Array) -> list[float]:
 
     Two mild nights are too few to place the second in that way, so it is three times the first, as an AHI of 15 is.
     """
-    from sklearn.linear_model import LogisticRegression
-
     fitted = LogisticRegression(C=100).fit(np.sqrt(rates)[:, None], grades > 0)
     mild = round(float(fitted.intercept_[0] / fitted.coef_[0, 0]) ** 2, 1)
     return [mild, round(3 * mild, 1)]
@@ -184,14 +178,14 @@ def thresholds_per_h(rates: Array, grades: Array) -> list[float]:
 def minute_figures(chosen: Sequence[Night], odds: Sequence[Array]) -> dict[str, Any]:
     truth, score = np.concatenate([night.truth for night in chosen]), np.concatenate(odds)
     judged, probability = score > -40, 1 / (1 + np.exp(-score))
-    tenth = np.minimum(10 * probability[judged], 9).astype(int)
+    tenth, (sensitivity, specificity) = metrics.tenths(probability[judged]), metrics.rates(truth, score >= 0)
     return {
         "nights": len(chosen),
         "subjects": len({night.subject for night in chosen}),
-        "accuracy_percent": round(100 * float(((score >= 0) == truth).mean()), 1),
-        "sensitivity_percent": round(100 * float((score[truth] >= 0).mean()), 1),
-        "specificity_percent": round(100 * float((score[~truth] < 0).mean()), 1),
-        "auc": round(auc(truth, score), 3),
+        "accuracy_percent": round(100 * metrics.share((score >= 0) == truth), 1),
+        "sensitivity_percent": round(100 * sensitivity, 1),
+        "specificity_percent": round(100 * specificity, 1),
+        "auc": round(metrics.auc(truth, score), 3),
         "calibration_error": round(
             float(np.abs(np.bincount(tenth, (probability - truth)[judged])).sum() / len(tenth)), 3
         ),
@@ -200,8 +194,6 @@ def minute_figures(chosen: Sequence[Night], odds: Sequence[Array]) -> dict[str, 
 
 
 def train(training: Sequence[Night]) -> Model:
-    from sklearn.linear_model import LogisticRegression
-
     odds = out_of_fold(training)
     score, truth = np.concatenate(odds), np.concatenate([night.truth for night in training])
     platt = LogisticRegression(C=1e4).fit(score[score > -40, None], truth[score > -40])

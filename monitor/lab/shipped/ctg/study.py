@@ -10,7 +10,6 @@ import numpy as np
 from msgspec import Struct
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import cohen_kappa_score, confusion_matrix, log_loss
-from sklearn.model_selection import StratifiedKFold
 
 from devices.files import open_file
 from devices.source import Options
@@ -28,8 +27,9 @@ from dsp.stage import Finding
 from monitor.bed import Bed
 from monitor.config import BedConfig
 from monitor.lab.databases import database
+from monitor.lab.folds import Folds, deal, splits
 from monitor.lab.learners import freeze
-from monitor.lab.metrics import auc, interval
+from monitor.lab.metrics import calibration, interval, mean_auc
 from monitor.lab.shipped.ctg import experts
 from monitor.offline.analyze import play
 
@@ -98,8 +98,8 @@ def _labours(data: Path, thesis: bool) -> list[Labour]:
     return labours
 
 
-def _folds(ph: Array, seed: int) -> Any:
-    return StratifiedKFold(_FOLDS, shuffle=True, random_state=seed).split(ph, ph < ACIDEMIA_PH)
+def _folds(ph: Array, seed: int) -> Folds:
+    return splits(deal(np.arange(len(ph)), _FOLDS, ph < ACIDEMIA_PH, seed))
 
 
 def _shrunk(x: Array, ph: Array, penalty: float) -> Model:
@@ -119,9 +119,8 @@ def fit(x: Array, ph: Array) -> Model:
     cases, columns = ph < ACIDEMIA_PH, held_out[:, :, None]
     curves = [LogisticRegression(C=1e3, solver="newton-cholesky").fit(column, cases) for column in columns]
     best = int(np.argmin([log_loss(cases, c.predict_proba(column)) for c, column in zip(curves, columns, strict=True)]))
-    calibration = curves[best]
     model = _shrunk(x, ph, _PENALTIES[best])
-    model.arrays["calibration"] = np.array([calibration.coef_[0, 0], calibration.intercept_[0]])
+    model.arrays["calibration"] = np.array([curves[best].coef_[0, 0], curves[best].intercept_[0]])
     return model
 
 
@@ -131,10 +130,6 @@ def _sensitivity(truth: Array, score: Array, false_share: float) -> float:
 
 def _ranking(truth: Array, repeats: Array) -> dict[str, Any]:
     """Each figure is the mean over the repeats; the interval is that of the mean AUC, drawing labours."""
-
-    def mean_auc(truth: Array, scores: Array) -> float:
-        return float(np.mean([auc(truth, column) for column in scores.T]))
-
     return {
         "auc": round(mean_auc(truth, repeats.T), 3),
         "auc_95": np.round(interval(mean_auc, truth, repeats.T, draws=500), 3),
@@ -164,12 +159,8 @@ def cross_validate(labours: Sequence[Labour], names: Sequence[str], repeats: int
     }
     cases, bands = np.broadcast_to(ph < ACIDEMIA_PH, risks[0].shape), np.digitize(risks[0], (0.03, 0.1, 0.25))
     figures["calibration"] = [
-        {
-            "labours": round(chosen.sum() / repeats),
-            "predicted": round(risks[0][chosen].mean(), 3),
-            "observed": round(cases[chosen].mean(), 3),
-        }
-        for chosen in (bands == band for band in np.unique(bands))
+        {"labours": round(rows / repeats), "predicted": round(predicted, 3), "observed": round(observed, 3)}
+        for rows, predicted, observed in calibration(cases, risks[0], bands)
     ]
     return figures
 

@@ -9,18 +9,15 @@ from msgspec import Struct
 
 from dsp.blocks import Array, BeatTimes
 from dsp.ecg.given import GivenBeats
-from dsp.errors import InputError
 from dsp.events import Index
 from dsp.hrv.analysis import RollingHrv
 from dsp.hrv.settings import IndexName, Settings
 from dsp.stage import Job, Span
-from monitor.lab.databases import database
+from monitor.lab.databases import files, marks, read_beats
 
 LEAD_S = 30.0  # a series ends this long before its arrhythmia begins
 # The same recordings as p01 and p02, under another subject's number.
 _REPEATED = ("p37", "p38")
-_AAMI = {"N": "NLRejB", "S": "AaJSn", "V": "VEr", "F": "F", "Q": "/fQ?"}
-_LABELS = {symbol: label for label, symbols in _AAMI.items() for symbol in symbols}
 
 
 class Cohort(Struct):
@@ -33,37 +30,13 @@ class Cohort(Struct):
         return np.array([[row[key] for key in keys] for row in self.rows], float)
 
 
-def records(data: Path, name: str, pattern: str) -> list[Path]:
-    if not (found := sorted(database(data, name).glob(pattern))):
-        raise InputError(f"{data / name} holds no {pattern} files")
-    return found
-
-
-def _marks(path: Path) -> Any:
-    import wfdb
-
-    return wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
-
-
-def _beats(marks: Any) -> tuple[Array, Array]:
-    labels = np.array([_LABELS.get(symbol, "") for symbol in marks.symbol])
-    times_s, first = np.unique(marks.sample[labels != ""] / marks.fs, return_index=True)
-    return times_s, labels[labels != ""][first]
-
-
-def read_beats(path: Path) -> tuple[Array, Array]:
-    """The times and AAMI labels of the beats in a WFDB annotation file."""
-    return _beats(_marks(path))
-
-
 def windows_outside_af(data: Path) -> Iterator[tuple[Array, Array]]:
     """The first five minutes of each hour of the Long-Term AF Database, where they hold beats and no AF."""
-    for path in records(data, "ltafdb", "*.atr"):
-        marks = _marks(path)
-        times_s, labels = _beats(marks)
-        changes = [k for k, note in enumerate(marks.aux_note) if note.startswith("(")]
-        in_af = np.array([True, *(marks.aux_note[k].startswith("(AF") for k in changes)])  # unknown before the first
-        in_af = in_af[np.searchsorted(marks.sample[changes] / marks.fs, times_s, "right")]
+    for path in files(data, "ltafdb", "*.atr"):
+        (marks_s, _, notes), (times_s, labels) = marks(path.with_suffix(""), "atr"), read_beats(path)
+        changes = [k for k, note in notes.items() if note.startswith("(")]
+        in_af = np.array([True, *(notes[k].startswith("(AF") for k in changes)])  # unknown before the first
+        in_af = in_af[np.searchsorted(marks_s[changes], times_s, "right")]
         for start_s in np.arange(times_s[0], times_s[-1] - 300, 3600):
             inside = slice(*np.searchsorted(times_s, (start_s, start_s + 300)))
             if len(times_s[inside]) >= 150 and not in_af[inside].any():
@@ -84,7 +57,7 @@ def last_values(times_s: Array, indices: tuple[IndexName, ...]) -> dict[str, Any
 
 def paf_cohorts(data: Path) -> tuple[Cohort, Cohort]:
     """Screening: p records against n records. Imminent: even p records against the same subjects' odd ones."""
-    paths = [path for path in records(data, "afpdb", "[np][0-9][0-9].qrs") if path.stem not in _REPEATED]
+    paths = [path for path in files(data, "afpdb", "[np][0-9][0-9].qrs") if path.stem not in _REPEATED]
     names = [path.stem for path in paths]
     rows = [last_values(read_beats(path)[0], ("hrv_long", "paf_features")) for path in paths]
     subjects = np.array([f"{name[0]}{(int(name[1:]) + 1) // 2}" for name in names])
@@ -108,7 +81,7 @@ def onset_s(times_s: Array) -> float:
 def vtvf_cohort(data: Path, lead_s: float = LEAD_S) -> Cohort:
     """Series before VT or VF against the controls. Those with under 5 minutes left after the cut are left out."""
     names, rows = [], []
-    for path in records(data, "mvtdb", "*.qrs"):
+    for path in files(data, "mvtdb", "*.qrs"):
         times_s = read_beats(path)[0]
         times_s = times_s[times_s < (times_s[-1] if "_mr" in path.stem else onset_s(times_s)) - lead_s]
         if len(times_s) and times_s[-1] - times_s[0] >= 300:

@@ -1,6 +1,6 @@
 """Choosing, fitting and judging the research indices, with every choice made inside subject-wise folds."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ from msgspec import Struct
 
 from dsp.blocks import Array
 from dsp.models import Card, Model
+from monitor.lab.folds import deal, splits
 from monitor.lab.learners import freeze
-from monitor.lab.metrics import auc, interval
+from monitor.lab.metrics import interval, mean_auc, rates
 from monitor.lab.shipped.hrv.cohorts import Cohort
 
 OUTER_FOLDS, INNER_FOLDS, REPEATS = 10, 5, 5
@@ -21,15 +22,6 @@ class Candidate(Struct, frozen=True):
     group: str
     strength: float
     keep: int | None = None  # how many features, chosen forward; all if None
-
-
-def _folds(subjects: Array, truth: Array, count: int, seed: int) -> Iterator[Array]:
-    """Masks of whole subjects, dealt in order of their share of cases so that each fold has its part of both."""
-    names, members = np.unique(subjects, return_inverse=True)
-    shares = np.bincount(members, truth) / np.bincount(members)
-    order = np.lexsort((np.random.default_rng(seed).random(len(names)), shares))
-    folds = (np.argsort(order) % count)[members]
-    return (folds == fold for fold in range(min(count, len(names))))
 
 
 def _forward(z: Array, truth: Array, count: int) -> list[int]:
@@ -70,26 +62,21 @@ class Study:
 
     def choose(self, rows: Array, seed: int = 0) -> Candidate:
         """The candidate with the least squared error in cross-validation on these rows."""
-        folds = list(_folds(self._subjects[rows], self._truth[rows], INNER_FOLDS, seed))
+        folds = splits(deal(self._subjects[rows], INNER_FOLDS, self._truth[rows], seed))
 
         def error(candidate: Candidate) -> float:
-            misses = (self._predict(candidate, rows[~out], rows[out]) - self._truth[rows[out]] for out in folds)
+            misses = (self._predict(candidate, rows[own], rows[out]) - self._truth[rows[out]] for own, out in folds)
             return sum(float(miss @ miss) for miss in misses)
 
         return min(self._candidates, key=error)
 
     def nested(self, repeats: int = REPEATS) -> Array:
         """Each row's probability from models that never saw its subject, with a column for each repeat."""
-        scores, rows = np.empty((len(self._truth), repeats)), np.arange(len(self._truth))
+        scores = np.empty((len(self._truth), repeats))
         for seed in range(repeats):
-            for out in _folds(self._subjects, self._truth, OUTER_FOLDS, seed):
-                candidate = self.choose(rows[~out], seed)
-                scores[out, seed] = self._predict(candidate, rows[~out], rows[out])
+            for train, test in splits(deal(self._subjects, OUTER_FOLDS, self._truth, seed)):
+                scores[test, seed] = self._predict(self.choose(train, seed), train, test)
         return scores
-
-
-def _mean_auc(truth: Array, scores: Array) -> float:
-    return float(np.mean([auc(truth, column) for column in scores.T]))
 
 
 def _accuracy_pct(truth: Array, scores: Array) -> float:
@@ -99,11 +86,10 @@ def _accuracy_pct(truth: Array, scores: Array) -> float:
 def figures(cohort: Cohort, scores: Array) -> dict[str, Any]:
     """Means over the repeats, with 95 % intervals from drawing whole subjects."""
     truth, result = cohort.truth, dict[str, float]()
-    measures: dict[str, Callable[[Array, Array], float]] = {"auc": _mean_auc, "accuracy_pct": _accuracy_pct}
+    measures: dict[str, Callable[[Array, Array], float]] = {"auc": mean_auc, "accuracy_pct": _accuracy_pct}
     for name, measure in measures.items():
         low, high = interval(measure, truth, scores, cohort.subjects)
         result |= {name: measure(truth, scores), f"{name}_low": low, f"{name}_high": high}
-    result["sensitivity_pct"] = _accuracy_pct(truth[truth], scores[truth])
-    result["specificity_pct"] = _accuracy_pct(truth[~truth], scores[~truth])
+    result["sensitivity_pct"], result["specificity_pct"] = (100 * rate for rate in rates(truth, scores >= 0.5))
     counts = {"records": len(truth), "cases": int(truth.sum()), "subjects": len(set(cohort.subjects))}
     return {name: round(value, 3) for name, value in result.items()} | counts

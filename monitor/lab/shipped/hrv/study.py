@@ -10,15 +10,8 @@ from dsp.hrv import long_term, patterns, tachogram, wavelets
 from dsp.hrv.settings import DEFAULTS, Rule
 from dsp.hrv.standard import time_domain
 from dsp.models import Card, Model
-from monitor.lab.shipped.hrv.cohorts import (
-    Cohort,
-    last_values,
-    paf_cohorts,
-    read_beats,
-    records,
-    vtvf_cohort,
-    windows_outside_af,
-)
+from monitor.lab.databases import files, read_beats
+from monitor.lab.shipped.hrv.cohorts import Cohort, last_values, paf_cohorts, vtvf_cohort, windows_outside_af
 from monitor.lab.shipped.hrv.models import INNER_FOLDS, OUTER_FOLDS, REPEATS, Study, figures
 
 _TIMING = {
@@ -85,7 +78,7 @@ def rebuild(data: Path, out: Path) -> None:
 def _healthy_rows(data: Path) -> list[dict[str, Any]]:
     """The first half of each hour of healthy subjects."""
     rows = []
-    for path in records(data, "nsr2db", "*.ecg"):
+    for path in files(data, "nsr2db", "*.ecg"):
         times_s = read_beats(path)[0]
         for start_s in np.arange(times_s[0], times_s[-1] - 1810, 3600):
             if len(part := times_s[(times_s >= start_s) & (times_s < start_s + 1810)] - start_s):

@@ -14,8 +14,9 @@ from dsp.twelve_lead import features, lvh, network
 from dsp.twelve_lead.median import NoBeat
 from dsp.twelve_lead.reading import Reading, read
 from monitor.lab import metrics
+from monitor.lab.folds import deal, splits
 from monitor.lab.learners import freeze
-from monitor.lab.shipped.twelve_lead import waves as twelve_lead_network
+from monitor.lab.shipped.twelve_lead import waves
 from monitor.lab.shipped.twelve_lead.records import INTERVALS, Delineated, Diagnosed, Resting, ludb, ptb_xl
 
 Weights = Mapping[str, Array]
@@ -50,7 +51,7 @@ def _read(ecg: Resting | None, weights: Weights, leads: Sequence[str] | None = N
 
 
 def _train(records: Sequence[Delineated]) -> dict[str, Array]:
-    return twelve_lead_network.train([example for record in records for example in record.examples()])
+    return waves.train([example for record in records for example in record.examples()])
 
 
 def _errors(errors_ms: Array, wanted: Array) -> dict[str, float]:
@@ -85,8 +86,9 @@ def interval_figures(records: Sequence[Delineated], weights: Sequence[Weights]) 
 
 
 def cross_validate_waves(records: Sequence[Delineated]) -> dict[str, Any]:
-    fold = np.arange(len(records)) // 2 % LUDB_FOLDS
-    trained = [_train([records[k] for k in np.flatnonzero(fold != out).tolist()]) for out in range(LUDB_FOLDS)]
+    # In pairs, so that each fold has records that tuned the pooling of leads and records that did not.
+    fold = deal(np.arange(len(records)) // 2, LUDB_FOLDS)
+    trained = [_train([records[k] for k in rows]) for rows, _ in splits(fold)]
     return interval_figures(records, [trained[k] for k in fold])
 
 
@@ -117,27 +119,23 @@ def fit_lvh(x: Array, truth: Array, figures: dict[str, Any] | None = None) -> Mo
 
 
 def _rates(truth: Array, called: Array) -> dict[str, float]:
-    return {
-        "sensitivity": round(100 * called[truth].mean(), 1),
-        "specificity": round(100 * (~called[~truth]).mean(), 1),
-    }
+    sensitivity, specificity = metrics.rates(truth, called)
+    return {"sensitivity": round(100 * sensitivity, 1), "specificity": round(100 * specificity, 1)}
 
 
 def study_lvh(records: Sequence[Diagnosed], weights: Weights) -> tuple[Model, dict[str, Any]]:
     """The model fitted on all records, and figures in which a record without a result counts as negative."""
-    from sklearn.model_selection import StratifiedGroupKFold
-
     readings = [_read(record.ecg, weights) for record in records]
     x = np.array([_row(reading, record) for reading, record in zip(readings, records, strict=True)])
     truth, subjects = np.array(["LVH" in r.codes for r in records]), np.array([r.subject for r in records])
     has_result, score = np.isfinite(x).any(axis=1), np.zeros(len(x))
-    for train, test in StratifiedGroupKFold(PTB_FOLDS, shuffle=True, random_state=0).split(x, truth, subjects):
+    for train, test in splits(deal(subjects, PTB_FOLDS, truth, seed=0)):
         score[test] = fit_lvh(x[train], truth[train]).predict(x[test]) * has_result[test]
     held_out = {
         "auc": round(metrics.auc(truth, score), 3),
         "auc_95": [round(edge, 3) for edge in metrics.interval(metrics.auc, truth, score, subjects)],
         **_rates(truth, score >= 0.5),
-        "brier": round(float(np.mean((score - truth) ** 2)), 3),
+        "brier": round(metrics.brier(truth, score), 3),
     }
     model = fit_lvh(x, truth, held_out)
     values = [
@@ -183,9 +181,9 @@ def waves_model(records: Sequence[Delineated]) -> Model:
 
 def rebuild(data: Path, out: Path) -> None:
     delineated, diagnosed = ludb(data), ptb_xl(data)
-    waves = waves_model(delineated)
-    waves.save(out / f"{network.TASK}.npz")
-    study_lvh(diagnosed, waves.arrays)[0].save(out / f"{lvh.TASK}.npz")
+    marker = waves_model(delineated)
+    marker.save(out / f"{network.TASK}.npz")
+    study_lvh(diagnosed, marker.arrays)[0].save(out / f"{lvh.TASK}.npz")
 
 
 def validate(data: Path) -> dict[str, Any]:

@@ -39,7 +39,6 @@ def cohort(subjects=60, rows=3, features=8, effect=0.0, seed=0):
     return Data(x, truth.repeat(rows), np.arange(subjects).repeat(rows), [f"f{k}" for k in range(features)])
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -57,7 +56,7 @@ def cohort(subjects=60, rows=3, features=8, effect=0.0, seed=0):
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_our_estimators_pass_the_checks_of_scikit_learn(estimator):
-    results = check_estimator(estimator, on_fail=None)
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
     assert len(results) > 40
     assert [(each["check_name"], each["exception"]) for each in results if each["status"] == "failed"] == []
 

@@ -9,7 +9,8 @@ from dsp.ctg.features import names
 from dsp.twelve_lead import criteria
 from dsp.twelve_lead.lvh import by_rules
 from monitor.lab.bench.recipe import Data, Recipe
-from monitor.lab.theses import apnea, ctg, lvh, paf, text, wavelet
+from monitor.lab.theses import apnea, ctg, lvh, paf, wavelet
+from monitor.lab.theses.rows import text
 
 
 def twins(subjects, features):
