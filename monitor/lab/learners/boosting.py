@@ -32,13 +32,13 @@ def _joined(card: Card, trees: Iterable[tuple[Array, Array]], bias: Any) -> Mode
 def from_histograms(card: Card, fitted: Any) -> Model:
     """A binary HistGradientBoostingClassifier on numeric features."""
     trees = []
-    for (predictor,) in fitted._predictors:
+    for (predictor,) in fitted._predictors:  # noqa: SLF001
         nodes = predictor.nodes
         leaf = nodes["is_leaf"] == 1
         feature = np.where(leaf, -1, nodes["feature_idx"].astype(int))
         links = np.c_[feature, nodes["left"], nodes["right"], nodes["missing_go_to_left"]]
         trees.append((links, np.where(leaf, nodes["value"], nodes["num_threshold"])))
-    return _joined(card, trees, fitted._baseline_prediction)
+    return _joined(card, trees, fitted._baseline_prediction)  # noqa: SLF001
 
 
 def fit(card: Card, x: Array, truth: Array, *, trees: int, bins: int, **settings: Any) -> Model:
