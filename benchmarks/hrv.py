@@ -20,7 +20,7 @@ from dsp.events import Index
 from dsp.hrv import Settings, Tachogram, standard_indices, tachogram
 from dsp.hrv.analysis import RollingHrv
 from dsp.stage import Span
-from monitor.lab.shipped.hrv_data import read_beats, records
+from monitor.lab.databases import files, read_beats
 from monitor.offline.analyze import analyze
 
 NAMES = {
@@ -39,7 +39,7 @@ BANDS = ("vlf", "lf", "hf")
 
 def clean_windows(data: Path, every: int = 1) -> Iterator[Array]:
     """From each healthy subject, the first five minutes of every fourth hour that need no cleaning."""
-    for path in records(data, "nsr2db", "*.ecg")[::every]:
+    for path in files(data, "nsr2db", "*.ecg")[::every]:
         times_s, labels = read_beats(path)
         for hour_s in np.arange(times_s[0], times_s[-1], 4 * 3600):
             for start_s in hour_s + np.arange(0, 3600, 300):
@@ -125,7 +125,7 @@ def main() -> None:
     stage.warm_up()
     idle = Span((), 1.0)
     print(f"A feed with nothing due: {1e6 * cpu_s(lambda: stage.feed(idle), 100_000):.2f} us")
-    times_s = read_beats(records(data, "nsr2db", "*.ecg")[0])[0]
+    times_s = read_beats(files(data, "nsr2db", "*.ecg")[0])[0]
     times_s = np.r_[times_s - times_s[0], times_s[1:] - 2 * times_s[0] + times_s[-1]]
     times_s, events = times_s[times_s < 86400], []
     day_s = cpu_s(lambda: events.extend(analyze(Beats(times_s), only="hrv", strict=True)))

@@ -54,6 +54,7 @@ class Context(Struct, kw_only=True):
     channels: tuple[Channel, ...]
     patient: Patient = Patient()
     limits: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    delays_s: Mapping[str, float] = field(default_factory=dict)  # how long the engine holds each condition back
     settings: Any = None
     start_s: float = 0.0  # not 0 when a stage is restarted
 

@@ -25,6 +25,7 @@ class AlarmSettings:
     def __init__(self, tables: Mapping[str, Mapping[str, Any]] | None = None) -> None:
         self.rules = dict(RULES)
         self.limits = {code: {k: float(v.default) for k, v in rule.limits.items()} for code, rule in RULES.items()}
+        self.delays_s: dict[str, float] = {}
         self.off: set[str] = set()
         self.change(tables or {})
 
@@ -59,6 +60,7 @@ class AlarmSettings:
         self.rules, self.off = rules, off
         for code, values in limits.items():
             self.limits[code].update(values)  # in place, since the stages hold these
+            self.delays_s[code] = rules[code].delay_s
 
 
 def _number(key: str, value: Any, least: float, most: float) -> float:

@@ -51,7 +51,8 @@ class Bed:
         self.now_s = 0.0
         analyses = choose(source.channels, self.config.only)
         self.analyses = [analysis.name for analysis in analyses if not analysis.internal]
-        context = Context(channels=source.channels, patient=self.patient, limits=self.engine.settings.limits)
+        limits, delays_s = self.engine.settings.limits, self.engine.settings.delays_s
+        context = Context(channels=source.channels, patient=self.patient, limits=limits, delays_s=delays_s)
         self._pipeline = Pipeline(analyses, context, self.config.analysis, strict)
         self._defer, self._strict = defer, strict
         self._job_failed_s: float | None = None

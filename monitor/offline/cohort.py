@@ -55,6 +55,7 @@ def _until_broken(
     work: Work, specs: Sequence[str], waiting: deque[int], jobs: int
 ) -> Generator[tuple[int, Outcome], None, list[int]]:
     """Work off `waiting`. If a process dies, return what was under way."""
+    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
     running: dict[Future[Outcome], int] = {}
     try:
@@ -68,7 +69,7 @@ def _until_broken(
     except BrokenExecutor:
         return sorted(running.values())
     finally:
-        for process in list((pool._processes or {}).values()) if running else ():
+        for process in set(multiprocessing.active_children()) - others if running else ():
             process.terminate()
         pool.shutdown(wait=bool(running), cancel_futures=True)
     return []

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 
 from dsp import InputError, models
-from monitor.lab.shipped import freeze
+from monitor.lab.learners import boosting, freeze
 
 CARD = models.Card(task="demo", features=["a", "b", "c"], data="", licence="", split="", figures={}, rebuild="")
 X = np.random.default_rng(0).normal(size=(300, 3))
@@ -19,7 +19,7 @@ Y = X[:, 0] * X[:, 1] + X[:, 2] > 0
 
 @pytest.fixture(scope="module")
 def trees():
-    return freeze.boosted_trees(CARD, HistGradientBoostingClassifier(max_iter=5).fit(X, Y))
+    return boosting.from_histograms(CARD, HistGradientBoostingClassifier(max_iter=5).fit(X, Y))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -33,7 +33,7 @@ def test_a_saved_network_predicts_what_scikit_learn_does(estimator, tmp_path):
 def test_trees_predict_what_scikit_learn_does_with_missing_values():
     x = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X)
     estimator = HistGradientBoostingClassifier(max_iter=20).fit(x, Y)
-    assert freeze.boosted_trees(CARD, estimator).predict(x) == pytest.approx(estimator.predict_proba(x)[:, 1])
+    assert boosting.from_histograms(CARD, estimator).predict(x) == pytest.approx(estimator.predict_proba(x)[:, 1])
 
 
 def test_a_model_for_another_task_or_other_features_is_refused(trees, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import spearmanr
 
 from dsp.hrv import standard_indices, tachogram, theses, wavelets
-from monitor.lab.shipped.hrv_data import read_beats
+from monitor.lab.databases import read_beats
 from support import require
 
 

@@ -14,7 +14,7 @@ from dsp.sleep.night import Night, Run
 from dsp.sleep.sinus import sinus_intervals
 from monitor import analyze
 from monitor.config import BedConfig
-from monitor.lab.shipped import apnea as study
+from monitor.lab.shipped.apnea import model as study
 from simulators.sleeper import APNEIC, HEALTHY, sleeper
 from support import indices, started
 

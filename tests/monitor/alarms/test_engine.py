@@ -101,7 +101,7 @@ def test_latched_occurrences_are_bounded():
     subject = engine()
     play(subject, *(make("asystole", 10 * k + dt) for k in range(300) for make, dt in ((on, 0), (off, 5))))
     assert len(subject.standing) == MAX_LATCHED
-    assert subject.standing[-1].id == "asystole-300"
+    assert list(subject.standing)[-1].id == "asystole-300"
 
 
 @pytest.mark.parametrize(

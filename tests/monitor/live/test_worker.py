@@ -2,7 +2,7 @@ import asyncio
 import threading
 
 from dsp.stage import Job
-from monitor import worker as worker_module
+from monitor.live import worker as worker_module
 from monitor.live.worker import Worker
 
 

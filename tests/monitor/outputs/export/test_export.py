@@ -156,7 +156,7 @@ def test_nothing_is_overwritten_unasked_and_a_failure_leaves_nothing():
 
 
 def test_the_command_exports_stored_events_and_spares_its_input():
-    shutil.copy(Path(__file__).parent / "recording" / "version-1.bedside", "rec.bedside")
+    shutil.copy(Path(__file__).parents[2] / "recording" / "version-1.bedside", "rec.bedside")
     done = bedside("export", "rec.bedside", "--as", "csv,wfdb", "--out", OUT)
     assert done.returncode == 0 and str(OUT / "rec.hea") in done.stdout.splitlines()
     assert [row["acknowledged"] for row in table("alarms") if row["code"] == "lead_off"] == ["false", "true", "true"]

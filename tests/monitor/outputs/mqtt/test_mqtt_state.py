@@ -57,7 +57,7 @@ def test_each_bed_and_family_has_its_own_sequence():
     for event in condition(bed, "hr_high", True) + condition(bed, "pause", True):
         outbox.keep(event)
     assert [json.loads(m.payload)["seq"] for m in [*beats, *outbox.waiting]] == [1, 1, 2, 1, 2]
-    assert bed.engine.standing[0].run is None, "events are shared with other subscribers"
+    assert bed.status().alarms[0].run is None, "events are shared with other subscribers"
 
 
 def test_the_end_of_one_twins_alarm_does_not_hide_the_others():

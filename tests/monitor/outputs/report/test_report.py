@@ -148,7 +148,7 @@ def test_thinning_a_long_trace_keeps_its_peak_and_its_gap():
 
 
 def test_the_command_reports_what_was_stored_and_keeps_an_existing_page():
-    shutil.copy(Path(__file__).parent / "recording" / "version-1.bedside", "rec.bedside")
+    shutil.copy(Path(__file__).parents[2] / "recording" / "version-1.bedside", "rec.bedside")
     assert bedside("report", "rec.bedside").stdout == "rec.html\n"
     html = Path("rec.html").read_text("utf-8")
     assert "as the monitor gave them live" in html and "Limits changed: hr_low bpm = 45" in html
