@@ -1,13 +1,13 @@
 """Events: the same objects in files, on the bus, over MQTT and on the screen."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any, Literal
 
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from dsp.blocks import Channel, Kind
 
@@ -40,6 +40,8 @@ class Event(Struct, kw_only=True, omit_defaults=True, tag_field="type", gc=False
 class Beat(Event, kw_only=True, tag="beat"):
     label: Label
     rr_ms: float | None
+    paced: bool = False
+    previous_label: Label | None = None  # the beat before, where the pause after it has changed its label
 
 
 class Index(Event, kw_only=True, tag="index"):
@@ -111,6 +113,19 @@ class Status(Event, kw_only=True, tag="status"):
 
 
 AnyEvent = Beat | Index | Episode | Alarm | Note | Wave | Status
+
+
+def settled(events: Iterable[Event]) -> Iterator[Event]:
+    """The same events, with each beat held until the next one has settled its label."""
+    last: Beat | None = None
+    for event in events:
+        if isinstance(event, Beat):
+            if last:
+                yield structs.replace(last, label=event.previous_label) if event.previous_label else last
+            last = event
+        else:
+            yield event
+    yield from [last] if last else ()
 
 
 def episode_id(kind: str, onset_s: float, channel: str | None = None) -> str:

@@ -9,6 +9,9 @@ import math
 import numpy as np
 
 from dsp.blocks import Array
+from dsp.ecg.labels import N, Q, S, V
+from dsp.ecg.nets import Count
+from dsp.ecg.state import order
 from dsp.jit import vector_kernel
 
 STEP = 4  # intervals from one row of features to the next
@@ -22,9 +25,16 @@ _TRAITS = (
     *("alike1", "alike2", "alike3", "nearest2", "nearest3", "above", "outlying"),
 )
 NAMES = (*(f"{trait}_{n}" for n in WINDOWS for trait in _TRAITS), "filled")
+STRIP_NAMES = (
+    *_TRAITS, *(f"{trait}_plain" for trait in _TRAITS),
+    "median_step", "low_step", "high_step", "spread", "bins_filled", "intervals", "plain_share",
+    "supraventricular", "ventricular", "unclear", "noise", "least_noise",
+    "p_wave", "low_p_wave", "high_p_wave", "p_seen",
+)  # fmt: skip
 _PAST = 32  # intervals that a new one is compared with
 _KEPT = WINDOWS[-1]
 _WIDTH = len(_TRAITS)
+_STRIP_WIDTH = len(STRIP_NAMES)
 _LEAST = 16
 
 
@@ -109,6 +119,62 @@ def _advance(intervals: Array, count: Array, x: Array, traits: Array, marks: Arr
         about[given, 4], about[given, 5] = 60000 * n / total_ms, intervals[i, 0]
         given += 1
     return rows[:given], about[:given]
+
+
+@vector_kernel
+def _mean_traits(log_rr: Array, out: Array) -> None:
+    x, traits = np.empty(_PAST + 3), np.empty(_WIDTH)
+    out[:] = 0 if len(log_rr) > 4 else np.nan
+    for i in range(2, len(log_rr)):
+        for j in range(len(x)):
+            x[j] = log_rr[(i - j) % len(log_rr)]  # a short strip is compared with its own end too
+        _describe(x, len(log_rr), traits)
+        for k in range(_WIDTH):
+            out[k] += traits[k] / (len(log_rr) - 2)
+
+
+@vector_kernel
+def _quantile(values: Array, n: Count, share: float) -> float:
+    order(values, n)
+    return values[int(share * (n - 1) + 0.5)] if n else np.nan
+
+
+@vector_kernel
+def describe_strip(beats: Array) -> Array:
+    """A row of `STRIP_NAMES` from rows of (rr_ms or 0, label code, noise, P-wave correlation).
+
+    Traits are of the intervals between conducted beats, and again of the `plain` ones: those between two clear N beats.
+    """
+    out, total = np.zeros(_STRIP_WIDTH), len(beats)
+    conducted, plain, p_waves, noises = np.empty(total), np.empty(total), np.empty(total), np.empty(total)
+    n = n_plain = n_p = np.int64(0)
+    for i in range(total):
+        rr_ms, label, noises[i], p_wave = beats[i, 0], beats[i, 1], beats[i, 2], beats[i, 3]
+        if i and rr_ms > 0 and max(label, beats[i - 1, 1]) <= S:
+            conducted[n], n = math.log(max(rr_ms, 100.0) / 800), n + 1
+            if max(label, beats[i - 1, 1]) == N and max(noises[i], noises[i - 1]) < 0.4:
+                plain[n_plain], n_plain = conducted[n - 1], n_plain + 1
+        if not math.isnan(p_wave):
+            p_waves[n_p], n_p = p_wave, n_p + 1
+    _mean_traits(conducted[:n], out[:_WIDTH])
+    _mean_traits(plain[:n_plain], out[_WIDTH : 2 * _WIDTH])
+    steps, n_steps, filled = np.empty(total), max(n - 1, 0), 0
+    for i in range(n_steps):
+        steps[i] = abs(conducted[i + 1] - conducted[i])
+    f = out[2 * _WIDTH :]
+    f[0], f[1], f[2] = _quantile(steps, n_steps, 0.5), _quantile(steps, n_steps, 0.25), _quantile(steps, n_steps, 0.8)
+    f[3] = _quantile(conducted, n, 0.85) - _quantile(conducted, n, 0.15)
+    for i in range(n_steps):
+        filled += math.floor(conducted[i + 1] / 0.03) != math.floor(conducted[i] / 0.03)
+    f[4], f[5], f[6] = filled / math.sqrt(n + 1), n, n_plain / (total + 1)
+    for i in range(total):
+        f[7] += (beats[i, 1] == S) / total
+        f[8] += (beats[i, 1] == V) / total
+        f[9] += (beats[i, 1] == Q) / total
+    f[10], f[11] = _quantile(noises, np.int64(total), 0.6), _quantile(noises, np.int64(total), 0.2)
+    f[12], f[13], f[14] = _quantile(p_waves, n_p, 0.5), _quantile(p_waves, n_p, 0.2), _quantile(p_waves, n_p, 0.8)
+    f[15] = n_p / (total + 1)
+    return out
 
 
 class Irregularity:

@@ -7,10 +7,10 @@ from msgspec import Struct
 
 from dsp.blocks import UNCALIBRATED, Array, Channel, Kind
 from dsp.ecg import detector, nets
-from dsp.ecg.front import TICK_HZ, FrontEnd
+from dsp.ecg.front import TICK_HZ, FrontEnd, Ticks
 from dsp.ecg.given import GivenBeats
 from dsp.ecg.labels import LABELS
-from dsp.ecg.state import CANDIDATE_FEATURES, LABEL_FEATURES, new_state
+from dsp.ecg.state import new_state
 from dsp.ecg.taps import BeatDetails, Conditioned
 from dsp.errors import InputError
 from dsp.events import Beat, Label
@@ -42,27 +42,27 @@ def choose_leads(channels: tuple[Channel, ...], names: list[str] | None = None) 
 class Detector:
     """The front end and the detector's kernel, with their state."""
 
-    def __init__(self, rate_hz: float, calibrated: list[bool], judge: Array, labeller: Array) -> None:
+    def __init__(
+        self, rate_hz: float, calibrated: list[bool], judge: Array, labeller: Array, paced: bool = False
+    ) -> None:
         self.front = FrontEnd(rate_hz, len(calibrated))
-        self._state, self._judge, self._labeller = new_state(calibrated), judge, labeller
+        self._state, self._judge, self._labeller = new_state(calibrated, paced), judge, labeller
         self._whole = [lead for lead, known in enumerate(calibrated) if not known]
         self._state["whole_until"] = np.inf
 
-    def condition(self, start: int, samples: Array) -> tuple[int, Array]:
+    def condition(self, start: int, samples: Array) -> Ticks:
         for lead in list(self._whole):
             if len(fractions := np.flatnonzero(samples[:, lead] - np.floor(samples[:, lead]) > 0)):
                 self._state["whole_until"][0, lead] = (start + fractions[0]) * TICK_HZ / self.front.rate_hz
                 self._whole.remove(lead)
         return self.front.push(start, samples)
 
-    def run(
-        self, first: int, ticks: Array, judged: Array = _NO_TRACE, labelled: Array = _NO_TRACE
-    ) -> tuple[Array, Array, int]:
+    def run(self, ticks: Ticks, judged: Array = _NO_TRACE, labelled: Array = _NO_TRACE) -> tuple[Array, Array, int]:
         """Beat rows, status rows and the number of candidates judged. Training passes arrays for the traces."""
-        beats = np.empty((len(ticks) // 8 + 16, detector.BEAT_COLUMNS))
-        statuses = np.empty((len(ticks) // detector.STATUS_TICKS + 1, detector.STATUS_COLUMNS))
+        beats = np.empty((len(ticks.values) // 8 + 16, detector.BEAT_COLUMNS))
+        statuses = np.empty((len(ticks.values) // detector.STATUS_TICKS + 1, detector.STATUS_COLUMNS))
         n_beats, n_statuses, n_judged = detector.detect(
-            self._state, first, ticks, self._judge, self._labeller, beats, statuses, judged, labelled
+            self._state, *ticks, self._judge, self._labeller, beats, statuses, judged, labelled
         )
         return beats[:n_beats], statuses[:n_statuses], n_judged
 
@@ -71,51 +71,56 @@ class EcgBeats(Stage):
     def __init__(self, context: Context) -> None:
         settings = context.settings or Settings()
         self._leads = choose_leads(context.channels, settings.leads)
-        self._weights = (
-            nets.load_weights("qrs", nets.size(CANDIDATE_FEATURES), settings.models),
-            nets.load_weights("beat_label", nets.size(LABEL_FEATURES), settings.models),
-        )
+        self._weights = [nets.load_across_leads(task, settings.models) for task in ("qrs", "beat_label")]
+        self._paced = context.patient.paced
         self._detector = self._new_detector()
         self._last_s = 0.0
 
     def _new_detector(self) -> Detector:
-        return Detector(self._leads[0].rate_hz, [lead.unit != UNCALIBRATED for lead in self._leads], *self._weights)
+        calibrated, (judge, labeller) = [lead.unit != UNCALIBRATED for lead in self._leads], self._weights
+        return Detector(self._leads[0].rate_hz, calibrated, judge, labeller, self._paced)
 
     def warm_up(self) -> None:
         spare = self._new_detector()
-        spare.run(*spare.front.push(0, np.zeros((2, len(self._leads)))))
+        spare.run(spare.front.push(0, np.zeros((2, len(self._leads)))))
 
     def feed(self, span: Span) -> list[Finding]:
         start, samples = span.samples(self._leads)
         if not len(samples):
             return []
-        first, ticks = self._detector.condition(start, samples)
-        beats, statuses, _ = self._detector.run(first, ticks)
-        return self._findings(start / self._leads[0].rate_hz, first, ticks, beats, statuses)
+        ticks = self._detector.condition(start, samples)
+        beats, statuses, _ = self._detector.run(ticks)
+        return self._findings(start / self._leads[0].rate_hz, ticks, beats, statuses)
 
     def finish(self, span: Span) -> list[Finding]:
         if self._detector.front.next_tick < 0:
             return []
-        first, ticks = self._detector.front.flush()
+        ticks = self._detector.front.flush()
         # The last value is held for as long as the candidates still waiting need.
-        held = np.repeat(ticks[-1:], detector.SECOND_LOOK + 1, axis=0)
-        beats, statuses, _ = self._detector.run(first, np.concatenate([ticks, held]))
+        more = ((0, detector.SECOND_LOOK + 1), (0, 0))
+        held = Ticks(ticks.first, np.pad(ticks.values, more, "edge"), np.pad(ticks.cuts, more))
+        beats, statuses, _ = self._detector.run(held)
         beats = beats[beats[:, detector.POSITION] / TICK_HZ < span.end_s - 0.03]
-        return self._findings(span.end_s, first, ticks, beats, statuses[:0], span.end_s)
+        return self._findings(span.end_s, ticks, beats, statuses[:0], span.end_s)
 
     def _findings(
-        self, at: float, first: int, ticks: Array, beats: Array, statuses: Array, end_s: float | None = None
+        self, at: float, ticks: Ticks, beats: Array, statuses: Array, end_s: float | None = None
     ) -> list[Finding]:
         known_s = self._detector.front.known_s
         statuses_at = [known_s(tick) for tick in statuses[:, detector.STATUS_TICK].tolist()] if len(statuses) else []
-        findings: list[Finding] = [Conditioned(at, self._leads, first, ticks, beats, statuses, statuses_at)]
+        findings: list[Finding] = [
+            Conditioned(at, self._leads, ticks.first, ticks.values, beats, statuses, statuses_at)
+        ]
         if len(beats):
             findings.append(BeatDetails(at, beats[:, detector.NOISE], beats[:, detector.P_WAVE]))
             last_s = self._last_s
-            for position, tick, gap, label in beats[:, : detector.LABEL + 1].tolist():
+            for position, tick, gap, label, previous, paced in beats[:, : detector.PACED + 1].tolist():
                 t = int(position * (1e5 / TICK_HZ) + 0.5) / 1e5
                 rr_ms = None if gap else int((t - last_s) * 1e5 + 0.5) / 100
-                findings.append(Beat(t=t, at=end_s or known_s(tick), label=_LABELS[int(label)], rr_ms=rr_ms))
+                beat = Beat(t=t, at=end_s or known_s(tick), label=_LABELS[int(label)], rr_ms=rr_ms, paced=paced > 0)
+                if previous >= 0:
+                    beat.previous_label = _LABELS[int(previous)]
+                findings.append(beat)
                 last_s = t
             self._last_s = last_s
         return findings

@@ -7,41 +7,56 @@ Peaks of the slope envelope are candidates. A network judges each one 0.26 s lat
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.ecg.candidates import ENVELOPE_LAG, LIKE_LAST, describe
-from dsp.ecg.labels import describe_beat
-from dsp.ecg.nets import Count, across_leads
+from dsp.ecg import leads
+from dsp.ecg.candidates import ENVELOPE_LAG, describe
+from dsp.ecg.inputs import Candidate
+from dsp.ecg.labels import F, N, Q, S, V, describe_beat, describe_pause
+from dsp.ecg.nets import BEAT, SPIKE, Count, across_leads
 from dsp.ecg.shapes import learn, locate, trust
-from dsp.ecg.state import INTERVALS, QUEUE, RING, TINY, State, since
+from dsp.ecg.state import HISTORY, INTERVALS, QUEUE, RING, TINY, State, forget_patient, order, since
 from dsp.jit import kernel, vector_kernel
 
 FIRST_LOOK, SECOND_LOOK = 33, 105
+VERDICT_S = 0.36  # by then a plain beat has been judged
 STATUS_TICKS = 64
 LEAST_MV, LEAST_COUNTS = 0.05, 8.0  # a smaller deflection is never a beat
 
 # Columns of a beat's row. TICK is the last tick that it depends on; GAP says that its interval is not known.
-# SIMILARITY is to the dominant beat, ALIKE to the beat before.
-POSITION, TICK, GAP, LABEL, SURE, VENTRICULAR, NOISE, P_WAVE, WIDTH, SIMILARITY, ALIKE = range(11)
-BEAT_COLUMNS = 11
-# Columns of a status row, one every STATUS_TICKS. UNREST is the calmest lead's activity as a share of a beat's.
-STATUS_TICK, BLIND, UNREST = range(3)
-STATUS_COLUMNS = 3
+# SIMILARITY is to the dominant beat, ALIKE to the beat before. PREVIOUS is that beat's label if it changes, or -1.
+# KNOWN counts the beats since the patient was last learnt afresh. SEEN_SLOW: the dominant beat has come under 100 bpm.
+POSITION, TICK, GAP, LABEL, PREVIOUS, PACED, SURE, VENTRICULAR, NOISE, P_WAVE, WIDTH, SIMILARITY, ALIKE = range(13)
+KNOWN, SEEN_SLOW = 13, 14
+BEAT_COLUMNS = 15
+# Columns of a status row, one every STATUS_TICKS. SEEN is the share of them with a signal, and UNREST the calmest
+# lead's activity as a share of a beat's. SPIKE_AT is a new pacing spike, or -1. LEFT_OUT has a bit for each such lead.
+STATUS_TICK, SEEN, UNREST, SPIKE_AT, LEFT_OUT = range(5)
+STATUS_COLUMNS = 5
 # A row of a trace, for training: position, leads used, the network's first logit, then each lead's features.
 TRACE_HEAD = 5
 
 _REFRACTORY = 21
 _PEAK = 8  # a candidate is the highest within this many ticks
-_UNSURE = 2.2
+_UNSURE, _CERTAIN = 2.2, 4.0
 _TALL_TICKS = 280
 _BLOCK_TICKS = 58  # 130 bpm
 _NOISY = 0.45
+_LEAST_SEEN = 0.25  # a lead with less of a status's ticks says nothing
+_HOLE_TICKS = 63  # across a shorter gap, an interval counts if it is like those before
+_SPIKE_SHARE, _SPIKE_MV = 0.3, 0.25  # a spike that was cut out counts from this share of a beat, and this height
+_UNFLAGGED_SPIKE = 4.0  # log odds that the network needs for a spike where no pacemaker is known
+_PACED_TICKS = 36  # a spike paces the beat that follows within this, as an atrial one does
+_NEW_PATIENT_TICKS = 3750  # after 30 s without a signal, nothing known is trusted
+_GAP_TICKS = 250  # after 2 s without one, or 30 s without a beat, it is on probation
+_PROBATION_BEATS, _FAMILIAR = 3, 0.8
+_PLAIN = 5.0  # log odds of N from which only a long pause makes it worth asking again
 
 
 @vector_kernel
-def _trace(trace: Array, row: int, position: float, s: State, features: Array) -> None:
+def _trace(trace: Array, row: int, position: float, used: Array, logit: float, features: Array) -> None:
     if row < len(trace):
-        trace[row, 0], trace[row, 4] = position, s.logits[0]
-        for lead in range(len(s.used)):
-            trace[row, 1 + lead] = s.used[lead]
+        trace[row, 0], trace[row, 4] = position, logit
+        for lead in range(len(used)):
+            trace[row, 1 + lead] = used[lead]
             for i in range(features.shape[1]):
                 trace[row, TRACE_HEAD + lead * features.shape[1] + i] = features[lead, i]
 
@@ -52,7 +67,10 @@ def _worth_judging(s: State, tick: int) -> bool:
     waited = tick - s.last
     if waited < _REFRACTORY:
         return False
+    leads.choose(s, tick)
     for lead in range(s.leads):
+        if not s.used[lead]:
+            continue
         envelope = since(s.envelope[lead], tick - 24)
         own, beside = envelope[24], np.float32(0)
         for i in range(0, 50, 2):
@@ -68,8 +86,6 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
     """Put the candidate's log odds in `s.logits`, unless no lead shows anything there."""
     visible = False
     for lead in range(s.leads):
-        # A lead counts unless it was missing at the candidate itself, which leaves its wave at exactly zero.
-        s.used[lead] = s.missing_at[lead] < tick - 4 or since(s.wave[lead], tick)[0] != 0
         if s.used[lead]:
             size = s.size[lead] = describe(s, lead, tick, look)
             visible |= size > (LEAST_MV if s.calibrated[lead] else LEAST_COUNTS if tick < s.whole_until[lead] else TINY)
@@ -91,7 +107,7 @@ def _prior(s: State, tick: int) -> float:
             calm = max(calm, below / 50)
     if share < 0.15:
         return -5.0  # a blocked P wave
-    if 0.25 < share < 0.7 and calm > 0.3 and tick - s.last > 60:
+    if 0.25 < share < 0.7 and calm > 0.3 and tick - s.last > 60 and s.last_label == V:
         return 2.0  # a small beat between ectopic ones
     return -1.0 if calm < 0.1 and s.last_sure < 0.9 else 0.0
 
@@ -99,12 +115,7 @@ def _prior(s: State, tick: int) -> float:
 @vector_kernel
 def _middle(values: Array, n: Count) -> float:
     """The median of the first n values, which are left sorted."""
-    for i in range(1, n):
-        value, j = values[i], i
-        while j > 0 and values[j - 1] > value:
-            values[j] = values[j - 1]
-            j -= 1
-        values[j] = value
+    order(values, n)
     return (values[(n - 1) // 2] + values[n // 2]) / 2
 
 
@@ -112,7 +123,9 @@ def _middle(values: Array, n: Count) -> float:
 def _note_interval(s: State, interval: float) -> None:
     for i in range(INTERVALS - 1, 0, -1):
         s.intervals[i] = s.intervals[i - 1] if s.beats > 1 else interval
-    s.intervals[0] = interval
+    for i in range(HISTORY - 1, 0, -1):
+        s.history[i] = s.history[i - 1] if s.beats > 1 else interval
+    s.intervals[0] = s.history[0] = interval
     for i in range(INTERVALS):
         s.scratch[i] = s.intervals[i]
     s.usual = _middle(s.scratch, np.int64(INTERVALS))
@@ -141,50 +154,107 @@ def _measure(s: State, tick: int, noise: Array) -> None:
 
 
 @vector_kernel
+def _ventricular_odds(s: State) -> float:
+    return s.logits[V] - np.log(np.exp(s.logits[N]) + np.exp(s.logits[S]) + np.exp(s.logits[F]) + TINY)
+
+
+@vector_kernel
+def _label(s: State) -> int:
+    """From the labeller's logits, and what the beat's shape says of its origin."""
+    if s.last_odds[0] * _ventricular_odds(s) + s.last_odds[1] > 0:
+        return V
+    return F if s.logits[F] > max(s.logits[N], s.logits[S]) else S if s.logits[S] > s.logits[N] else N
+
+
+@vector_kernel
+def _settle(s: State, net: Array, pause: float, similarity: float, trace: Array, traced: int) -> int:
+    """Label the last beat again, now that the pause after it is known. Returns its label if that changes, or -1."""
+    before, interval = s.last_label, s.last_interval
+    if before != Q and (s.last_doubted or pause > 1.12 * interval or len(trace) > 0):
+        describe_pause(s, pause, similarity)
+        across_leads(net, s.label_features, s.last_used, s.work, s.logits)
+        _trace(trace, traced, s.last, s.last_used, s.logits[0], s.label_features)
+        s.last_label = _label(s)
+    s.supraventricular += 0.04 * ((s.last_label == S) - s.supraventricular)
+    if s.last_label == N and s.label_before == N and s.beats > 1:
+        s.sinus_scatter += 0.08 * (min(abs(interval / s.sinus - 1), 0.3) + 0.002 - s.sinus_scatter)
+        s.sinus += max(0.25, 1 / (s.beats - 1)) * (interval - s.sinus)
+    return -1 if s.last_label == before else s.last_label
+
+
+@vector_kernel
+def _try_patient(s: State, tick: int) -> None:
+    """After a gap, beats that are unlike the dominant one, over all leads, are another patient's."""
+    if s.beats and tick - s.last > _NEW_PATIENT_TICKS:
+        s.probation = _PROBATION_BEATS
+    if s.probation and locate(s, tick)[2] > _FAMILIAR:
+        s.probation = 0
+    elif s.probation:
+        s.probation -= 1
+        if not s.probation and tick - s.last > _BLOCK_TICKS:  # any faster, it is more likely VT that began in the gap
+            forget_patient(s)
+
+
+@vector_kernel
+def _may_hide_a_beat(s: State, position: float) -> bool:
+    """Whether the signal was missing since the last beat, in a way that leaves the interval in doubt."""
+    interval, before = position - s.last, s.last - s.recent[2]
+    usual = (s.beats > 3 and interval < 1.4 * s.usual) or abs(interval - before) < 0.1 * before
+    return s.beats == 0 or s.hole_at > s.last or (s.blind_at > s.last and not usual)
+
+
+@vector_kernel
 def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: int) -> None:
-    sure = 1 / (1 + np.exp(-s.logits[0]))
+    sure, paced = 1 / (1 + np.exp(-s.logits[BEAT])), False
+    for spike_at in (s.spike_at, s.cut_at[0], s.cut_at[1]):
+        paced |= -4 <= tick - spike_at < _PACED_TICKS
+    _try_patient(s, tick)
     noise = np.ones(s.leads)
     _measure(s, tick, noise)
+    leads.note_beat(s, tick)
     position, shape, similarity = locate(s, tick)
     position = max(position, s.last + _REFRACTORY - 4, s.first_tick)
-    interval = position - s.last
-    blind = s.beats == 0 or s.last < s.blind_at < position or (s.blind_at >= position and interval > 1.5 * s.usual)
+    interval, blind = position - s.last, _may_hide_a_beat(s, position)
     gap = blind or (s.noisy_at > s.last + 32 and interval > max(1.7 * s.usual, 190.0))
     # The rhythm model may skip a doubtful interval. Users are spared one only if noise lay clear of both its beats.
     unknown = blind or (gap and s.last < s.between_at < position - 16)
     interval = s.usual if gap else min(interval, 500.0)
-    width, p_wave = describe_beat(s, shape, similarity, interval, noise)
+    row[PREVIOUS] = -1 if gap else _settle(s, net, interval, similarity, trace, 2 * traced + 1)
+    width, p_wave = describe_beat(s, shape, similarity, interval, paced, noise)
     across_leads(net, s.label_features, s.used, s.work, s.logits)
-    _trace(trace, traced, position, s, s.label_features)
+    _trace(trace, 2 * traced, position, s.used, s.logits[0], s.label_features)
 
-    logits = s.logits
-    odds = logits[2] - np.log(np.exp(logits[0]) + np.exp(logits[1]) + np.exp(logits[3]) + TINY)
-    if s.pace[s.dominant] > _BLOCK_TICKS and s.credit[s.dominant] > 5 and interval > 0.85 * s.pace[s.dominant]:
-        odds -= min(max(30 * (similarity - 0.78), 0.0), 4.0)  # the patient's usual beat, on time, however wide
+    own = 0.0
+    if s.seen_slow[s.dominant] and s.pace[s.dominant] > _BLOCK_TICKS and interval > 0.85 * s.pace[s.dominant]:
+        own = min(max(30 * (similarity - 0.78), 0.0), 4.0) * (s.credit[s.dominant] > 5)  # on time, however wide
+    odds = _ventricular_odds(s) - own
     shape = learn(s, shape, interval, width, p_wave)
     s.ventricular[shape] += max(1 / s.count[shape], 0.15) * (min(max(odds, -5.0), 5.0) - s.ventricular[shape])
-    if shape != s.dominant:
-        odds = 0.7 * odds + 0.3 * s.ventricular[shape]  # beats of one shape have one origin
-    label = 2 if odds > 0 else 3 if logits[3] > max(logits[0], logits[1]) else 1 if logits[1] > logits[0] else 0
+    kin = 0.0 if shape == s.dominant else 0.3  # beats of one shape have one origin
+    s.last_odds[0], s.last_odds[1] = 1 - kin, kin * s.ventricular[shape] - (1 - kin) * own
+    label = _label(s)
     calm = alike = total = 0.0
     for lead in range(s.leads):
-        weight = trust(s, lead)
+        weight, s.last_used[lead] = trust(s, lead), s.used[lead]
         calm, total = calm + weight * noise[lead], total + weight
-        alike += weight * s.candidate_features[lead, LIKE_LAST]
-    row[ALIKE] = alike / total
-    if sure < 0.8 and label != 2 and similarity < 0.7:
-        label = 4
-    row[POSITION], row[GAP], row[LABEL], row[SURE] = position, unknown, label, sure
-    row[VENTRICULAR], row[NOISE], row[WIDTH], row[SIMILARITY] = odds, min(calm / total, 1.0), width, similarity
+        alike += weight * s.candidate_features[lead, Candidate.like_last_beat.value]
+    if sure < 0.8 and label != V and similarity < 0.7:
+        label = Q
+    row[POSITION], row[GAP], row[LABEL], row[SURE], row[PACED] = position, unknown, label, sure, paced
+    row[VENTRICULAR], row[NOISE] = (1 - kin) * odds + kin * s.ventricular[shape], min(calm / total, 1.0)
+    row[WIDTH], row[SIMILARITY], row[ALIKE] = width, similarity, alike / total
     row[P_WAVE] = p_wave if interval > 50 and s.count[shape] > 3 else np.nan
+    row[KNOWN], row[SEEN_SLOW] = s.beats, s.seen_slow[s.dominant]
     if not gap:
         _note_interval(s, interval)
+    s.label_before, s.last_label = s.last_label, label
+    s.last_doubted = s.logits[N] < max(s.logits[S], s.logits[V], s.logits[F]) + _PLAIN or label != N
     s.last, s.last_sure, s.last_similarity, s.last_shape = position, sure, similarity, shape
     s.beats += 1
 
 
 @kernel
-def _take(s: State, now: int, values: Array) -> None:
+def _take(s: State, now: int, values: Array, cuts: Array) -> None:
     """Store a tick of each lead, with the slopes and envelopes that it completes."""
     here, sloped, smoothed = now & (RING - 1), (now - 2) & (RING - 1), (now - ENVELOPE_LAG) & (RING - 1)
     joint, blind = 0.0, True
@@ -193,7 +263,12 @@ def _take(s: State, now: int, values: Array) -> None:
         if np.isnan(value):
             value, s.missing_at[lead] = np.float32(0), now
         else:
-            blind = False
+            blind, s.present_at[lead] = False, now
+            s.seen[lead] += 1
+            if cuts[lead] > 0 and not s.left_out[lead] and now > s.cut_at[0] + 4:
+                least = max(_SPIKE_SHARE * s.level[lead], _SPIKE_MV if s.calibrated[lead] else 30 * s.floor[lead])
+                if cuts[lead] > least:
+                    s.cut_at[0], s.cut_at[1], s.spike_at = now, s.cut_at[0], now
         s.wave[lead, here] = s.wave[lead, here + RING] = value
         slope = value + s.wave[lead, here + RING - 1] - s.wave[lead, here + RING - 3] - s.wave[lead, here + RING - 4]
         if s.missing_at[lead] > now - 5:
@@ -206,32 +281,49 @@ def _take(s: State, now: int, values: Array) -> None:
         envelope = np.sqrt(max(s.sums[lead, 1], 0.0) * (1 / 49))
         s.envelope[lead, smoothed] = s.envelope[lead, smoothed + RING] = envelope
         s.floor[lead] += (envelope + TINY - s.floor[lead]) * (1 / 128)
-        s.unrest[lead] += envelope
+        s.drift[lead] += (slope - s.drift[lead]) * (1 / 8)  # breathing and electrode drift hide no beat
+        s.unrest[lead] += 1.3 * abs(slope - s.drift[lead]) if s.missing_at[lead] < now else 0.0
         if s.leads == 1:
             joint = envelope
         else:
-            joint += (s.match[lead] + 0.1) * (envelope / (max(s.level[lead], 3 * s.floor[lead]) + TINY)) ** 2
+            share = (envelope / (max(s.level[lead], 3 * s.floor[lead]) + TINY)) ** 2
+            joint += 0.02 * share / (1 + share) if s.left_out[lead] else (s.match[lead] + 0.1) * share
     s.joint[smoothed] = s.joint[smoothed + RING] = joint
     if blind:
         s.blind_at = now
+        return
+    if now - s.sighted_at > _HOLE_TICKS:
+        s.hole_at = now
+        if now - s.sighted_at > _NEW_PATIENT_TICKS:
+            forget_patient(s)
+        elif now - s.sighted_at > _GAP_TICKS:
+            s.probation = _PROBATION_BEATS
+    s.sighted_at = now
 
 
 @kernel
 def _status(s: State, now: int, row: Array) -> None:
-    unrest = np.inf
+    leads.review(s, now, STATUS_TICKS)
+    unrest, seen, left_out, trusted = np.inf, 0.0, 0, False
     for lead in range(s.leads):
-        if s.missing_at[lead] < now - STATUS_TICKS // 2:
+        left_out |= int(s.left_out[lead]) << lead
+        trusted |= s.seen[lead] > _LEAST_SEEN * STATUS_TICKS and not s.left_out[lead]
+    for lead in range(s.leads):
+        if s.seen[lead] > _LEAST_SEEN * STATUS_TICKS and not (trusted and s.left_out[lead]):
+            seen = max(seen, s.seen[lead] / STATUS_TICKS)
             scale = s.level[lead] if s.level[lead] > 0 else 0.5 if s.calibrated[lead] else np.inf
             if s.calibrated[lead]:
                 scale = min(max(scale, 0.15), 1.5)  # neither a dead lead nor an artefact sets what is noisy
-            unrest = min(unrest, s.unrest[lead] / STATUS_TICKS / scale)
-        s.unrest[lead] = 0
+            unrest = min(unrest, s.unrest[lead] / s.seen[lead] / scale)
+        s.unrest[lead] = s.seen[lead] = 0
         # Sums start afresh, so that rounding left by a huge artefact does not stay.
         s.sums[lead, 0] = s.sums[lead, 1] = 0
         for i in range(7):
             s.sums[lead, 0] += np.float64(s.slope[lead, (now - 2 - i) & (RING - 1)]) ** 2
             s.sums[lead, 1] += s.boxed[lead, (now - i) & 7]
-    row[STATUS_TICK], row[BLIND], row[UNREST] = now, unrest == np.inf, 0.0 if unrest == np.inf else unrest
+    row[STATUS_TICK], row[SEEN], row[UNREST] = now, seen, unrest if seen else 0.0
+    row[SPIKE_AT], row[LEFT_OUT] = -1.0 if s.spike_at == s.spike_told else s.spike_at, left_out
+    s.spike_told = s.spike_at
     if _NOISY < unrest < np.inf:
         s.noisy_at = now - STATUS_TICKS // 2
         if s.between_at < s.last < now - STATUS_TICKS - 60:
@@ -240,17 +332,18 @@ def _status(s: State, now: int, row: Array) -> None:
 
 @kernel
 def detect(
-    state: Array, first: int, ticks: Array, judge: Array, labeller: Array,
+    state: Array, first: int, ticks: Array, cuts: Array, judge: Array, labeller: Array,
     beats: Array, statuses: Array, judged: Array, labelled: Array,
 ) -> tuple[int, int, int]:  # fmt: skip
     """Returns the numbers of beats, statuses and judged candidates. The last two arrays are traces, for training."""
     s = state[0]
     if s.first_tick < 0:
         s.first_tick = first
+        forget_patient(s)
     n_beats = n_statuses = n_judged = 0
     for k in range(len(ticks)):
         now = first + k
-        _take(s, now, ticks[k])
+        _take(s, now, ticks[k], cuts[k])
         tick = now - ENVELOPE_LAG - _PEAK
         at = ((tick - _PEAK) & (RING - 1)) + _PEAK
         own = s.joint[at]
@@ -264,14 +357,18 @@ def detect(
         while s.head < s.tail and now >= max(s.queue[s.head % QUEUE] + FIRST_LOOK, s.due):
             tick = s.queue[s.head % QUEUE]
             if _worth_judging(s, tick) and _judge(s, judge, tick, now - tick):
-                _trace(judged, n_judged, np.float64(tick), s, s.candidate_features)
+                _trace(judged, n_judged, np.float64(tick), s.used, s.logits[BEAT], s.candidate_features)
                 n_judged += 1
                 if not len(judged):  # training sees the network alone
-                    s.logits[0] += _prior(s, tick)
-                if abs(s.logits[0]) < _UNSURE and now - tick < SECOND_LOOK:
+                    s.logits[BEAT] += _prior(s, tick)
+                if s.logits[BEAT] > -_UNSURE and leads.unwitnessed(s, tick, s.logits[BEAT] > _CERTAIN):
+                    s.logits[BEAT] = s.logits[SPIKE] = -np.inf
+                if abs(s.logits[BEAT]) < _UNSURE and now - tick < SECOND_LOOK:
                     s.due = tick + SECOND_LOOK
                     break
-                if s.logits[0] > 0:
+                if s.logits[SPIKE] > (0.0 if s.paced else _UNFLAGGED_SPIKE):
+                    s.spike_at = max(s.spike_at, tick)
+                if s.logits[BEAT] > 0:
                     _accept(s, labeller, tick, beats[n_beats], labelled, n_beats)
                     beats[n_beats, TICK] = now
                     n_beats += 1

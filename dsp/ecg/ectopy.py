@@ -1,7 +1,10 @@
-"""Ectopic beats: counts each minute, and couplets, runs and bigeminy as episodes."""
+"""Ectopic beats: counts each minute, and couplets, runs and bigeminy as episodes and as alarms."""
 
 from collections import deque
+from collections.abc import Iterator
 
+from dsp.ecg.patterns import Patterns
+from dsp.ecg.taps import BeatDetails
 from dsp.events import Beat, Episode, Index, episode_id
 from dsp.stage import Context, Finding, Span, Stage, Ticker
 
@@ -17,14 +20,19 @@ class Ectopy(Stage):
         self._run_s, self._run_beats, self._alternating = 0.0, 0, 0
         self._bigeminy_s: float | None = None
         self._last_v_s = 0.0
+        self._patterns = Patterns(context.limits, context.delays_s)
 
     def feed(self, span: Span) -> list[Finding]:
         found: list[Finding] = []
+        noises: Iterator[float] = iter(())
         for finding in span.findings:
             if type(finding) is Beat:
                 if self._seconds.next_s < finding.at:
                     self._until(finding.at, found)
                 self._beat(finding, found)
+                self._patterns.beat(finding, next(noises), self._bigeminy_s, found)
+            elif type(finding) is BeatDetails:
+                noises = iter(finding.noise.tolist())
         if self._seconds.next_s < span.end_s:
             self._until(span.end_s, found)
         return found
@@ -36,7 +44,8 @@ class Ectopy(Stage):
 
     def _until(self, time_s: float, found: list[Finding]) -> None:
         for at in self._seconds.before(time_s):
-            if self._recent and at - self._recent[-1].t > _OVER_S:
+            if not self._recent or at - self._recent[-1].t > _OVER_S:
+                self._patterns.no_beats(at, found)
                 self._close_run(at, found)
                 self._close_bigeminy(at, found)
                 self._recent.clear()
@@ -62,6 +71,9 @@ class Ectopy(Stage):
         return Index(t=at, at=at, name="ectopy", values=values)
 
     def _beat(self, beat: Beat, found: list[Finding]) -> None:
+        if beat.previous_label and self._recent and self._counts[self._recent[-1].label]:  # still in this minute
+            self._counts[self._recent[-1].label] -= 1
+            self._counts[beat.previous_label] += 1
         self._counts[beat.label] += 1
         ventricular, recent = beat.label == "V", self._recent
         if self._run_beats and (not ventricular or beat.rr_ms is None):

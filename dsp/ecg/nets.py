@@ -10,6 +10,7 @@ import numpy as np
 
 from dsp import models
 from dsp.blocks import Array
+from dsp.ecg.inputs import NAMES, UNNAMED
 from dsp.errors import InputError
 from dsp.jit import vector_kernel
 
@@ -18,6 +19,7 @@ Count = int | np.int64
 
 MAX_LEADS = 3
 FIRST, SECOND, JOINT, OUTPUTS = 96, 48, 32, 4
+BEAT, SPIKE = 0, 1  # the judge's outputs: log odds of a beat, and of a pacing spike at or just before it
 WORK = FIRST + 2 * SECOND + JOINT + SECOND + 4
 
 
@@ -26,12 +28,32 @@ def layers(inputs: int) -> list[tuple[int, int]]:
     return [(inputs, FIRST), (FIRST, SECOND + 4), (2 * SECOND, JOINT), (JOINT, OUTPUTS)]
 
 
-def load_weights(task: str, size: int, folder: str | None) -> Array:
-    model = models.for_task(task, (), None if folder is None else str(Path(folder, f"{task}.npz")))
+def _load(task: str, folder: str | None) -> models.Model:
+    return models.for_task(task, NAMES.get(task, ()), None if folder is None else str(Path(folder, f"{task}.npz")))
+
+
+def _weights(model: models.Model, size: int, folder: str | None) -> Array:
     weights = model.arrays.get("weights")
     if weights is None or weights.shape != (size,):
-        raise InputError(f"the model {task} in {folder or 'the package'} does not fit this release's network")
+        where = folder or "the package"
+        raise InputError(f"the model {model.card.task} in {where} does not fit this release's network")
     return np.require(weights, np.float32, ("C", "W"))
+
+
+def load_weights(task: str, size: int, folder: str | None) -> Array:
+    return _weights(_load(task, folder), size, folder)
+
+
+def load_across_leads(task: str, folder: str | None) -> Array:
+    """A beat network, fitted to today's inputs by their names. Those that it does not know get no weight."""
+    model, names = _load(task, folder), NAMES[task]
+    known = model.card.features or names[: UNNAMED[task]]
+    weights, first = _weights(model, size(len(known)), folder), np.zeros((FIRST, len(names)), np.float32)
+    first[:, [names.index(name) for name in known]] = weights[: FIRST * len(known)].reshape(FIRST, -1)
+    fitted = np.r_[first.ravel(), weights[FIRST * len(known) :]]
+    if task == "qrs" and not model.card.features:
+        fitted[SPIKE - OUTPUTS] = -1e9  # that output was never trained, so it sees no spike
+    return fitted
 
 
 def size(inputs: int) -> int:

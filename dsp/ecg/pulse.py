@@ -11,6 +11,7 @@ from dsp.jit import kernel
 from dsp.stage import Finding, Span, Stage, Tap
 
 LEAST_RATE_HZ = 20.0
+UNMOVED = 0.5  # a pulse that is more unmoved than this refutes VT and VF, however much the ECG looks like them
 TRANSIT_S = 0.3  # about how long after its QRS a pulse rises
 
 _SMOOTH, _SMOOTHER, _TROUGH, _TROUGH_AT, _PEAK, _PEAK_AT, _LEVEL, _LAST_AT, _STEEPEST, _STEEPEST_AT, _LIVE = range(11)

@@ -5,9 +5,9 @@ from msgspec import Struct
 from dsp.blocks import Kind
 from dsp.ecg.afib import AfibAlarm
 from dsp.ecg.ectopy import Ectopy
+from dsp.ecg.naming import Naming
 from dsp.ecg.pulse import LEAST_RATE_HZ, Pulses
-from dsp.ecg.rate import Rate
-from dsp.ecg.ventricular import Ventricular
+from dsp.ecg.watch import Watch
 from dsp.stage import Context, Stage
 
 
@@ -23,5 +23,5 @@ def stages(context: Context) -> list[Stage]:
         waves = [c for c in context.of_kind(Kind.ABP) + context.of_kind(Kind.PLETH) if c.rate_hz >= LEAST_RATE_HZ]
         if waves and settings.witness:
             chain.append(Pulses(waves[0]))
-        chain += [Ventricular(context, settings.models), Ectopy(context)]
-    return [*chain, Rate(context), AfibAlarm(context)]
+        chain.append(Ectopy(context))
+    return [*chain, Watch(context, settings.models), AfibAlarm(context), Naming(context, settings.models)]

@@ -8,6 +8,7 @@ from dsp.jit import vector_kernel
 
 SAME = 0.82  # similarity from which a beat belongs to a shape
 P_FIRST, P_LENGTH = 2, 20  # from 240 to 80 ms before the QRS centre
+TACHYCARDIA_TICKS = 75.0  # 100 bpm
 
 _SHIFT = 6
 _FADING = 0.97
@@ -131,10 +132,10 @@ def learn(s: State, shape: int, interval: float, width: float, p_wave: float) ->
         for other in range(SHAPES):
             if other != s.dominant and s.count[other] < s.count[shape]:
                 shape = other
-        s.count[shape] = s.credit[shape] = 0
+        s.count[shape] = s.credit[shape] = s.seen_slow[shape] = 0
     dominant = s.dominant
     # A wide tachycardia must never become what is normal for this patient.
-    racing = interval < min(75.0, 0.85 * s.pace[dominant]) and width > 1.1 * s.width[dominant]
+    racing = interval < min(TACHYCARDIA_TICKS, 0.85 * s.pace[dominant]) and width > 1.1 * s.width[dominant]
     racing = racing and shape != dominant and s.credit[dominant] > 3
     for other in range(SHAPES):
         s.count[other] *= _FADING
@@ -147,6 +148,8 @@ def learn(s: State, shape: int, interval: float, width: float, p_wave: float) ->
     s.early[shape] += rate * (early - s.early[shape])
     s.width[shape] += rate * (width - s.width[shape])
     s.pace[shape] += rate * (interval - s.pace[shape])
+    if s.count[shape] > 3 and s.pace[shape] > TACHYCARDIA_TICKS:
+        s.seen_slow[shape] = 1
     s.p_wave[shape] += rate * (p_wave - s.p_wave[shape])
     s.repeats[shape] += rate * ((shape == s.last_shape and not new) - s.repeats[shape])
     for lead in range(s.leads):

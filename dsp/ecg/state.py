@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsp.blocks import Array
+from dsp.ecg.inputs import CANDIDATE_FEATURES, LABEL_FEATURES
 from dsp.ecg.nets import MAX_LEADS, OUTPUTS, WORK, Count
 from dsp.jit import vector_kernel
 
@@ -17,7 +18,7 @@ QRS = 12  # half of the window in which shapes are compared
 SHAPES = 8
 INTERVALS = 8
 QUEUE = 32
-CANDIDATE_FEATURES, LABEL_FEATURES = 168, 128
+RECENT, HISTORY = 8, 32
 TINY = 1e-9
 NEVER = -1e9
 
@@ -36,7 +37,22 @@ STATE = np.dtype(
         ("used", np.uint8, (MAX_LEADS,)),
         ("missing_at", float, (MAX_LEADS,)),
         ("blind_at", float),  # the last tick at which no lead had a signal
+        ("sighted_at", float),  # and the last at which one had
+        ("present_at", float, (MAX_LEADS,)),
+        ("hole_at", float),  # the end of the last blind stretch that was too long to count an interval across
         ("first_tick", np.int64),
+        ("paced", np.uint8),  # the patient is known to have a pacemaker
+        ("cut_at", float, (2,)),  # the last two spikes that the front end took out
+        ("spike_at", float),  # the last of any kind
+        ("spike_told", float),
+        ("probation", np.int64),  # so many more unfamiliar beats, and the patient is learnt afresh
+        ("shows", float, (MAX_LEADS,)),  # the share of recent beats that stood out on the lead
+        ("beat_level", float, (MAX_LEADS,)),  # their envelope, whether or not the lead was used
+        ("fault", float, (MAX_LEADS,)),
+        ("left_out", np.uint8, (MAX_LEADS,)),
+        ("recent", float, (RECENT,)),  # the last beats
+        ("drift", float, (MAX_LEADS,)),  # the slow part of the slope
+        ("seen", float, (MAX_LEADS,)),  # ticks with a signal since the last status
         ("floor", float, (MAX_LEADS,)),  # mean envelope of the last second
         ("level", float, (MAX_LEADS,)),  # envelope of recent beats
         ("last_level", float, (MAX_LEADS,)),
@@ -45,7 +61,7 @@ STATE = np.dtype(
         ("tall_at", float, (MAX_LEADS,)),
         ("match", float, (MAX_LEADS,)),  # how well recent beats fitted their templates
         ("quiet", float, (MAX_LEADS,)),  # envelope between recent beats, as a share of theirs
-        ("unrest", float, (MAX_LEADS,)),  # summed envelope since the last status
+        ("unrest", float, (MAX_LEADS,)),  # summed quick slope since the last status
         ("noisy_at", float),
         ("between_at", float),  # the end of the first noisy half second after the last beat's T wave
         ("queue", np.int64, (QUEUE,)),
@@ -71,7 +87,22 @@ STATE = np.dtype(
         ("p_wave", float, (SHAPES,)),
         ("repeats", float, (SHAPES,)),  # how often it follows itself
         ("ventricular", float, (SHAPES,)),  # mean log odds from the labeller
+        ("seen_slow", np.uint8, (SHAPES,)),  # it has been the patient's beat at under 100 bpm
         ("dominant", np.int64),
+        ("history", float, (HISTORY,)),  # more intervals, newest first
+        ("sinus", float),  # mean interval between beats settled as N
+        ("sinus_scatter", float),
+        ("p_misfit", float, (MAX_LEADS,)),  # its usual value
+        ("supraventricular", float),  # the share of recent beats settled so
+        # The last beat, until the next one settles its label.
+        ("last_label", np.int64),
+        ("label_before", np.int64),
+        ("last_interval", float),
+        ("last_median", float),
+        ("last_least_scatter", float),
+        ("last_doubted", np.uint8),
+        ("last_odds", float, (2,)),  # the factor on the network's log odds of V, and what is added to them
+        ("last_used", np.uint8, (MAX_LEADS,)),
         ("beat", _F, (MAX_LEADS, SPAN)),
         ("candidate_features", _F, (MAX_LEADS, CANDIDATE_FEATURES)),
         ("label_features", _F, (MAX_LEADS, LABEL_FEATURES)),
@@ -83,14 +114,44 @@ STATE = np.dtype(
 )
 
 
-def new_state(calibrated: list[bool]) -> Array:
+def new_state(calibrated: list[bool], paced: bool) -> Array:
     state = np.zeros(1, STATE)
     state["leads"], state["calibrated"][0, : len(calibrated)] = len(calibrated), calibrated
-    for name in ("missing_at", "blind_at", "noisy_at", "between_at", "last"):
-        state[name] = NEVER
-    state["intervals"] = state["usual"] = 100.0
-    state["match"], state["scatter"], state["quiet"], state["first_tick"] = 0.5, 0.3, 0.2, -1
+    for name in ("missing", "blind", "sighted", "hole", "noisy", "between", "cut", "spike"):
+        state[f"{name}_at"] = NEVER
+    state["last"] = state["recent"] = state["spike_told"] = NEVER
+    state["first_tick"], state["paced"] = -1, paced
     return state
+
+
+@vector_kernel
+def forget_patient(s: State) -> None:
+    """Also the state in which a stream begins."""
+    s.beats = s.probation = s.dominant = s.last_shape = s.last_label = s.label_before = 0
+    s.last_sure = s.last_similarity = s.supraventricular = 0.0
+    s.usual, s.sinus, s.scatter, s.sinus_scatter = 100.0, 100.0, 0.3, 0.1
+    for i in range(HISTORY):
+        s.history[i] = s.intervals[i % INTERVALS] = 100.0
+    for lead in range(MAX_LEADS):
+        s.level[lead] = s.last_level[lead] = s.beat_level[lead] = s.tall[lead] = s.p_misfit[lead] = 0.0
+        s.match[lead], s.quiet[lead], s.shows[lead], s.fault[lead], s.left_out[lead] = 0.5, 0.2, 0.0, 0.0, 0
+        for shape in range(SHAPES):
+            s.count[shape] = s.credit[shape] = s.template_power[shape, lead] = 0.0
+            s.early[shape] = s.width[shape] = s.pace[shape] = s.p_wave[shape] = s.repeats[shape] = 0.0
+            s.seen_slow[shape] = 0
+            for i in range(SPAN):
+                s.template[shape, lead, i] = s.template_slope[shape, lead, i % (2 * QRS)] = 0
+
+
+@vector_kernel
+def order(values: Array, n: Count) -> None:
+    """Sort the first n values."""
+    for i in range(1, n):
+        value, j = values[i], i
+        while j > 0 and values[j - 1] > value:
+            values[j] = values[j - 1]
+            j -= 1
+        values[j] = value
 
 
 @vector_kernel

@@ -21,7 +21,10 @@ VENTRICULAR, MOST, LEAST, FIBRILLATING, NOISY = range(5)
 COLUMNS = 5
 SURE = 7.0
 
-_FLAT_MV = 0.022  # RMS; waves under about 0.1 mV from peak to peak count as asystole
+FLAT_MV = 0.022  # RMS; waves under about 0.1 mV from peak to peak count as asystole
+FULL_MV = 0.06  # a smaller lead has less weight
+STRANGER = 0.12  # the weight against VT and VF of a lead that does not show the patient's beats
+MOST_MISSING = 0.45  # of a window
 
 
 @vector_kernel
@@ -32,7 +35,7 @@ def prepare(ticks: Array, end: int, lead: int, calibrated: bool, x: Array) -> fl
         value = ticks[end - WINDOW + 2 * i, lead] + ticks[end - WINDOW + 2 * i + 1, lead]
         missing += np.isnan(value)
         x[i] = 0.0 if np.isnan(value) else value / 2
-    if missing > INPUTS // 3:
+    if missing > MOST_MISSING * INPUTS:
         return 0.0
     power, mean = 0.0, np.float64(x[0])
     for i in range(INPUTS):
@@ -100,28 +103,40 @@ def _plainly_organised(ticks: Array, end: int, lead: int) -> bool:
 
 
 @vector_kernel
-def verdicts(net: Array, ticks: Array, ends: Array, calibrated: Array, thorough: bool, out: Array) -> None:
-    """A row for the window before each of `ends`. Unless `thorough`, a plainly organised ECG is spared the network."""
+def verdicts(
+    net: Array, ticks: Array, ends: Array, calibrated: Array, showing: Array, left_out: Array, thorough: bool
+) -> Array:
+    """A row for the window before each of `ends`, with a bit for each lead that shows the beats, or is left out.
+
+    Only a lead that shows the patient's beats has a full voice against VT and VF. Unless `thorough`, one that is also
+    plainly organised spares the network.
+    """
     x, chances = np.empty(INPUTS + EXTRAS, np.float32), np.empty(len(CLASSES), np.float32)
+    out = np.empty((len(ends), COLUMNS))
     for k in range(len(ends)):
-        row, plain = out[k], False
+        row, plain, trusted = out[k], False, False
         row[VENTRICULAR], row[MOST], row[LEAST], row[FIBRILLATING], row[NOISY] = -SURE, -SURE, -SURE, 0.0, 0.0
         for lead in range(ticks.shape[1]):
-            plain = plain or (not thorough and _plainly_organised(ticks, ends[k], lead))
+            plain = plain or (not thorough and showing[k] >> lead & 1 and _plainly_organised(ticks, ends[k], lead))
         if plain:
             continue
+        for lead in range(ticks.shape[1]):
+            trusted = trusted or (not left_out[k] >> lead & 1 and prepare(ticks, ends[k], lead, False, x) > 0)
         total = odds = fibrillation = ventricular = 0.0
         most, least, noisy = -SURE, SURE, 1.0
         for lead in range(ticks.shape[1]):
-            rms = prepare(ticks, ends[k], lead, calibrated[lead], x)
-            if rms > (_FLAT_MV if calibrated[lead] else 0.0):
+            rms = 0.0 if trusted and left_out[k] >> lead & 1 else prepare(ticks, ends[k], lead, calibrated[lead], x)
+            if rms > (FLAT_MV if calibrated[lead] else 0.0):
                 classify(net, x, chances)
                 chance = min(max(np.float64(chances[TACHYCARDIA] + chances[FIBRILLATION]), 1e-9), 1 - 1e-6)
                 own = min(max(np.log(chance / (1 - chance)), -SURE), SURE)
-                weight = (1.05 - chances[ARTEFACT]) * (min(rms / 0.06, 1.0) if calibrated[lead] else 1.0)
+                weight = (1.05 - chances[ARTEFACT]) * (min(rms / FULL_MV, 1.0) if calibrated[lead] else 1.0)
+                if own < 0 and not showing[k] >> lead & 1:
+                    weight = min(weight, STRANGER)
                 total, odds = total + weight, odds + weight * own
                 most, least, noisy = max(most, own), min(least, own), min(noisy, chances[ARTEFACT])
                 fibrillation, ventricular = fibrillation + chances[FIBRILLATION], ventricular + chance
         if total > 0:
             row[VENTRICULAR], row[MOST], row[LEAST] = odds / total, most, least
             row[FIBRILLATING], row[NOISY] = fibrillation / ventricular, noisy
+    return out

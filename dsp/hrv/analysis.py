@@ -82,6 +82,8 @@ class RollingHrv(Stage):
             return
         elif len(self._times_s) >= self._most:
             del self._times_s[:BEATS], self._codes[:BEATS]
+        if beat.previous_label and self._codes:
+            self._codes[-1] += _CODES[beat.previous_label] - self._codes[-1] % BREAK
         self._times_s.append(beat.t)
         self._codes.append(_CODES[beat.label] + BREAK * (beat.rr_ms is None))
 

@@ -24,23 +24,33 @@ class Rule(Struct, frozen=True):
 
 
 _FAST = ("extreme_tachy", "hr_high")
+_ECTOPY = ("svt", "ventricular_run", "bigeminy", "pvc_rate")
 _SLOW = ("extreme_brady", "hr_low", "pause")
 
 # fmt: off
 RULES: dict[str, Rule] = {
-    "asystole": Rule("Asystole", "high", latching=True, optional=False, explains=_SLOW,
+    "asystole": Rule("Asystole", "high", latching=True, optional=False, explains=(*_SLOW, "rhythm_unknown"),
                      limits={"seconds": Limit(4, 2.5, 10)}),
     "vfib": Rule("Ventricular fibrillation or flutter", "high", clear_s=3, latching=True, optional=False,
-                 explains=("vtach", *_FAST, *_SLOW, "afib", "noise")),
-    "vtach": Rule("Ventricular tachycardia", "high", clear_s=3, latching=True, explains=(*_FAST, "afib", "noise"),
+                 explains=("vtach", *_FAST, *_SLOW, *_ECTOPY, "afib", "noise", "rhythm_unknown")),
+    "vtach": Rule("Ventricular tachycardia", "high", clear_s=3, latching=True,
+                  explains=(*_FAST, *_ECTOPY, "afib", "noise", "rhythm_unknown"),
                   limits={"bpm": Limit(100, 80, 250), "beats": Limit(5, 3, 30)}),
+    "no_capture": Rule("Pacemaker not capturing", "high", clear_s=3, latching=True),
     "extreme_tachy": Rule("Extreme tachycardia", "high", clear_s=3, latching=True, explains=("hr_high",),
                           limits={"bpm": Limit(140, 80, 300)}),
-    "extreme_brady": Rule("Extreme bradycardia", "high", clear_s=3, latching=True, explains=("hr_low",),
+    "extreme_brady": Rule("Extreme bradycardia", "high", clear_s=3, latching=True,
+                          explains=("hr_low", "ventricular_run"),
                           limits={"bpm": Limit(40, 15, 100)}),
     "hr_high": Rule("Heart rate high", "medium", delay_s=3, clear_s=3, limits={"bpm": Limit(120, 60, 300)}),
     "hr_low": Rule("Heart rate low", "medium", delay_s=3, clear_s=3, limits={"bpm": Limit(50, 15, 150)}),
     "pause": Rule("Pause", "medium", clear_s=5, limits={"seconds": Limit(3, 1.5, 10)}),
+    "svt": Rule("Supraventricular tachycardia", "medium", clear_s=60, explains=("hr_high",),
+                limits={"bpm": Limit(150, 100, 280), "beats": Limit(10, 4, 100)}),
+    "ventricular_run": Rule("Run of ventricular beats", "medium", clear_s=120, limits={"beats": Limit(4, 2, 30)}),
+    "bigeminy": Rule("Ventricular bigeminy", "low", clear_s=300, explains=("pvc_rate",),
+                     limits={"seconds": Limit(60, 5, 600)}),
+    "pvc_rate": Rule("Frequent ventricular beats", "low", clear_s=300, limits={"per_min": Limit(30, 1, 99)}),
     "afib": Rule("Atrial fibrillation", "medium", clear_s=30, limits={"seconds": Limit(30, 10, 3600)}),
 
     "apnea": Rule("Sustained sleep apnea pattern", "low", limits={"minutes": Limit(10, 2, 120)}),
@@ -60,9 +70,12 @@ RULES: dict[str, Rule] = {
                             explains=("fhr_signal_lost",),
                             limits={"seconds": Limit(30, 10, 60), "escalate_seconds": Limit(180, 70, 600)}),
 
+    "rhythm_unknown": Rule("No heartbeat is recognised: check the patient", "medium", "technical", clear_s=3,
+                           optional=False),
+    "lead_noisy": Rule("Lead unusable, and left out", "low", "technical", delay_s=5, clear_s=60),
     "signal_lost": Rule("ECG signal lost", "medium", "technical", clear_s=1, optional=False, explains=("noise",)),
     "lead_off": Rule("Lead off", "medium", "technical", delay_s=1, clear_s=1, optional=False,
-                     explains=("signal_lost", "noise", "fhr_signal_lost", "ecg_clipped")),
+                     explains=("signal_lost", "noise", "fhr_signal_lost", "ecg_clipped", "lead_noisy")),
     "noise": Rule("ECG too noisy to analyse", "medium", "technical", clear_s=3, optional=False,
                   limits={"seconds": Limit(10, 4, 60)}),
     "device_lost": Rule("Device lost", "medium", "technical", optional=False,

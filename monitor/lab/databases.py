@@ -10,7 +10,7 @@ from dsp.blocks import Array
 from dsp.errors import InputError
 
 _AAMI = {"N": "NLRBejn", "S": "AaJS", "V": "VrE", "F": "F", "Q": "/fQ?"}
-_LABELS = {symbol: label for label, symbols in _AAMI.items() for symbol in symbols}
+LABELS = {symbol: label for label, symbols in _AAMI.items() for symbol in symbols}
 
 
 def database(data: Path, name: str) -> Path:
@@ -43,9 +43,9 @@ def marks(record: Path, extension: str) -> tuple[Array, Array, dict[int, str]]:
 def beats(record: Path, extension: str) -> tuple[Array, Array]:
     """Rising times and their AAMI labels."""
     times_s, symbols, _ = marks(record, extension)
-    is_beat = np.isin(symbols, list(_LABELS))
+    is_beat = np.isin(symbols, list(LABELS))
     times_s, first = np.unique(times_s[is_beat], return_index=True)
-    return times_s, np.array([_LABELS[symbol] for symbol in symbols[is_beat][first].tolist()])
+    return times_s, np.array([LABELS[symbol] for symbol in symbols[is_beat][first].tolist()])
 
 
 def read_beats(path: Path) -> tuple[Array, Array]:

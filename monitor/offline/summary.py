@@ -18,6 +18,7 @@ def _show(value: Any) -> str:
 class Summary:
     def __init__(self) -> None:
         self._labels: Counter[str] = Counter()
+        self._last_label = ""
         self._rr_ms, self._intervals = 0.0, 0
         self._indices: dict[str, Index] = {}
         self._episodes: dict[str, Episode] = {}
@@ -27,7 +28,11 @@ class Summary:
     def add(self, events: Iterable[Event]) -> None:
         for event in events:
             if type(event) is Beat:
+                if event.previous_label and self._last_label:
+                    self._labels.update({self._last_label: -1})
+                    self._labels[event.previous_label] += 1
                 self._labels[event.label] += 1
+                self._last_label = event.label
                 if event.rr_ms is not None:
                     self._rr_ms += event.rr_ms
                     self._intervals += 1

@@ -98,6 +98,8 @@ class Found(Struct):
     def add(self, events: Sequence[Event]) -> None:
         for event in events:
             if isinstance(event, Beat):
+                if event.previous_label and self.beats:
+                    self.beats[-1] = self.beats[-1][0], event.previous_label
                 self.beats.append((event.t, event.label))
             elif isinstance(event, Episode):
                 self.episodes[event.id] = event

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from dsp.errors import InputError
+from dsp.events import settled
 from monitor.offline.review import Review
 from monitor.outputs.export.edf import write_edf
 from monitor.outputs.export.marks import Marks
@@ -46,7 +47,7 @@ def export(
     with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as scratch:
         stem, marks = Path(scratch, name), Marks()
         with Tables(stem) as tables:
-            for event in review.events(done):
+            for event in settled(review.events(done)):
                 if "csv" in formats:
                     tables.add(event)
                 if "edf" in formats or "wfdb" in formats:

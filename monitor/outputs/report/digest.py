@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, settled
 from monitor.offline.review import Occurrence, follow
 
 _FOLLOWED = {
@@ -64,7 +64,7 @@ class Digest:
         self._newest: dict[str, Index] = {}
         episodes: dict[str, Episode] = {}
         beats, labels = array("d"), bytearray()
-        for event in events:
+        for event in settled(events):
             if isinstance(event, Beat):
                 if event.t > (beats[-2] if beats else -1e-9):
                     beats.extend((event.t, number(event.rr_ms)))

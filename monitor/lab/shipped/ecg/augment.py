@@ -6,9 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from dsp.blocks import Array
-from monitor.lab.shipped.ecg.corpus import FIBRILLATION, Record, records
-
-Random = np.random.Generator
+from monitor.lab.shipped.ecg.corpus import FIBRILLATION, RESTING, Record, records
+from simulators.nuisances import Random, log_uniform
 
 # The first channel of each noise record is kept for testing up to here.
 NOISE_TEST_S = 540
@@ -21,6 +20,9 @@ class Excerpt(Struct):
     beats_s: Array
     labels: Array
     unknown: list[tuple[float, float]]  # stretches that say nothing about beats
+    spikes_s: Array | None = None  # pacing spikes, where it is known that there are no others
+    paced: bool = False  # whether the monitor is told of a pacemaker
+    calibrated: bool = True
 
     @property
     def times_s(self) -> Array:
@@ -36,16 +38,12 @@ class Excerpt(Struct):
         return np.median(np.ptp(self.samples[np.clip(rows, 0, len(self.samples) - 1)], axis=1), axis=0) + 0.01
 
 
-def log_uniform(random: Random, low: float, high: float) -> float:
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-
 def cut(record: Record, random: Random, seconds: float, leads: int, start_s: float | None = None) -> Excerpt:
     """A stretch at another speed, on leads mixed from the record's own."""
     if start_s is None:
         start_s = random.uniform(0, max(record.duration_s - seconds, 0))
     first = int(start_s * record.rate_hz)
-    x = record.samples[first : first + int(seconds * record.rate_hz), : 12 if record.database == "ludb" else 2]
+    x = record.samples[first : first + int(seconds * record.rate_hz), : 12 if record.database in RESTING else 2]
     x = np.nan_to_num(x - np.nan_to_num(x[:: len(x) // 50 + 1]).mean(axis=0))
     own = random.permutation(x.shape[1]) if random.random() < 0.7 else np.arange(x.shape[1])
     mix = np.eye(x.shape[1])[:, np.resize(own, leads)]
@@ -63,14 +61,15 @@ def cut(record: Record, random: Random, seconds: float, leads: int, start_s: flo
 
 def looped(excerpt: Excerpt, seconds: float) -> Excerpt:
     """The whole cycles of a short record, repeated."""
-    rate_hz, beats_s = excerpt.rate_hz, excerpt.beats_s
+    whole = excerpt.beats_s > 0.1
+    rate_hz, beats_s = excerpt.rate_hz, excerpt.beats_s[whole]
     first, last = (int((t - 0.06) * rate_hz) for t in (beats_s[0], beats_s[-1]))
     x = excerpt.samples[first:last]
     x = x - np.linspace(x[0], excerpt.samples[last], len(x))
     copies = int(seconds * rate_hz / len(x)) + 1
     beats_s = (beats_s[:-1] + (np.arange(copies)[:, None] * len(x) - first) / rate_hz).ravel()
     skip = int(0.45 * rate_hz)
-    labels = np.tile(excerpt.labels[:-1], copies)
+    labels = np.tile(excerpt.labels[whole][:-1], copies)
     return Excerpt(np.tile(x, (copies, 1))[skip:], rate_hz, beats_s[1:] - skip / rate_hz, labels[1:], [])
 
 
@@ -141,6 +140,34 @@ def dwarf_some(excerpt: Excerpt, random: Random) -> None:
         column += share * (gain - 1) * (column - baseline)
 
 
+def hasten_some(excerpt: Excerpt, random: Random) -> None:
+    """Make atrial premature beats of normal ones: sooner, after another P wave, and often with a longer pause."""
+    x, rate_hz, old_s, labels = excerpt.samples, excerpt.rate_hz, excerpt.beats_s, excerpt.labels
+    rr_s = np.diff(old_s)
+    if len(rr_s) < 12 or excerpt.unknown or np.median(np.abs(np.diff(rr_s))) > 0.06 * np.median(rr_s):
+        return
+    share, early, p_gains = (
+        log_uniform(random, 0.03, 0.35),
+        random.uniform(0.58, 0.85),
+        random.normal(0.2, 0.8, x.shape[1]),
+    )
+    pause, runs = random.uniform(1.0, 1.25), random.choice([0, 0, 0.3, 0.7])
+    edges = ((old_s - 0.26) * rate_hz).astype(int)
+    out, new_s, hastened = np.zeros((2 * len(x), x.shape[1])), old_s.copy(), False
+    for k in range(1, len(old_s) - 1):
+        after = hastened
+        hastened = labels[k] == "N" and labels[k - 1] in "NS" and k > 4 and random.random() < (runs if after else share)
+        new_s[k] = new_s[k - 1] + rr_s[k - 1] * (early + random.normal(0, 0.03) if hastened else pause if after else 1)
+        if edges[k] >= 0 and edges[k + 1] > edges[k]:
+            cycle = x[edges[k] : edges[k + 1]] - np.linspace(x[edges[k]], x[edges[k + 1]], edges[k + 1] - edges[k])
+            if hastened:
+                labels[k], p_wave = "S", cycle[: int(0.19 * rate_hz)]
+                p_wave += (p_gains - 1) * (p_wave - np.linspace(p_wave[0], p_wave[-1], len(p_wave)))
+            room = out[max(edges[k] + round((new_s[k] - old_s[k]) * rate_hz), 0) :][: len(cycle)]
+            room += cycle[: len(room)]
+    excerpt.samples, excerpt.beats_s, excerpt.labels = out[: int(new_s[-2] * rate_hz)], new_s[1:-2], labels[1:-2]
+
+
 def drown(excerpt: Excerpt, noises: "Noises", random: Random) -> None:
     """Put noise alone in place of a stretch. Without such stretches the judge learns to guess beats by the rhythm."""
     x, sizes = excerpt.samples, excerpt.sizes()
@@ -198,6 +225,7 @@ def add_pacing_spikes(excerpt: Excerpt, random: Random) -> None:
         alone = np.abs(steady_s[:, None] - excerpt.beats_s).min(axis=1) > 0.7
         steady_s = np.r_[steady_s[alone], excerpt.beats_s - random.choice([0.05, 0.07, 0.18, 0.22])]
     rows = np.clip(steady_s * excerpt.rate_hz, 0, len(excerpt.samples) - 5).astype(int)
+    excerpt.spikes_s, excerpt.paced = np.sort(rows / excerpt.rate_hz), random.random() < 0.6
     heights = excerpt.sizes() * log_uniform(random, 0.4, 5) * random.choice([-1, 1], excerpt.samples.shape[1])
     lags_s = np.arange(-0.06, 0.06, 1 / excerpt.rate_hz)
     # A monitor's own filters leave a spike ringing.

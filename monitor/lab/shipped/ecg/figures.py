@@ -20,6 +20,7 @@ _LEARNING_S = 300.0  # AAMI EC57 does not score the first five minutes
 _NEARLY_ASYSTOLE_S = 3.9
 _RATE_ALARMS = ("pause", "extreme_brady", "extreme_tachy", "hr_low", "hr_high")
 _VENTRICULAR = ("vfib", "vtach")
+HANDHELD_WEIGHTS = {"A": 1, "~": 1, "N": 4, "O": 2}  # the records were thinned; these give the challenge's own mix
 # Our alarms that agree with each alarm of an ICU monitor: the same one, or a graver one that holds it back.
 AGREEING = {
     "Asystole": ("asystole",),

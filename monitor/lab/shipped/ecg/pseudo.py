@@ -21,13 +21,14 @@ def model_labelled(record: Record, judge: Array) -> Record | None:
     nothing = np.empty(0)
     beats, judged, _ = run(Excerpt(record.samples[:, :2], record.rate_hz, nothing, nothing, []), judge)
     times_s, similarity = beats[:, detector.POSITION] / TICK_HZ, beats[:, detector.SIMILARITY]
-    if len(times_s) < 30:
+    if len(times_s) < 6:
         return None
     intervals_s = np.diff(times_s)
     long = np.flatnonzero(intervals_s > max(1.7 * np.median(intervals_s), 1.0))
     unknown = [(t - 0.4, t + 0.4) for t in judged[np.abs(judged[:, 4]) < 2.5, 0] / TICK_HZ]
     unknown += [(times_s[k] + 0.3, times_s[k + 1]) for k in long] + [(0, times_s[0]), (times_s[-1], record.duration_s)]
-    if record.alarm and within(np.arange(record.duration_s), unknown).mean() > 0.4:
+    whole = record.alarm or record.reading  # a record that has no marks of its own
+    if whole and within(np.arange(record.duration_s), unknown).mean() > 0.4:
         return None
 
     labels = np.where(similarity > 0.88, "N", "?")
@@ -42,7 +43,7 @@ def model_labelled(record: Record, judge: Array) -> Record | None:
     elif not record.alarm:
         labels[within(times_s, record.spans(*FIBRILLATION, "(NOISE", "(VER", "(HGEA"))] = "?"
     labels[within(times_s, tachycardia)] = "V"
-    rhythms += [(a, b, "(unknown") for a, b in unknown if record.alarm]
+    rhythms += [(a, b, "(unknown") for a, b in unknown if record.alarm or record.database == "challenge-2017"]
     return structs.replace(record, beats_s=times_s, labels=labels, rhythms=rhythms)
 
 

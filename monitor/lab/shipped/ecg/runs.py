@@ -5,23 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.blocks import Array
-from monitor.lab.shipped.ecg.augment import Excerpt, Random, log_uniform
+from monitor.lab.shipped.ecg.augment import Excerpt
 from monitor.lab.shipped.ecg.corpus import Record
+from simulators.nuisances import Random, log_uniform
 
-_LAGS_S = np.arange(-0.16, 0.48, 0.004)
+LAGS_S = np.arange(-0.16, 0.48, 0.004)
 
 
 class Runs:
     def __init__(self, records: Sequence[Record]) -> None:
         self._patients: list[Array] = []
-        for record in (r for r in records if r.database == "mitdb"):
+        for record in (r for r in records if r.database in ("mitdb", "svdb")):
             room = np.diff(record.beats_s, append=0) > 0.65
             times_s = record.beats_s[(record.labels == "V") & room & (record.beats_s > 1)]
             if len(times_s):
-                rows = ((times_s[:: len(times_s) // 60 + 1, None] + _LAGS_S) * record.rate_hz).astype(int)
-                self._patients.append(record.samples[rows])
+                rows = (times_s[:: len(times_s) // 60 + 1, None] + LAGS_S) * record.rate_hz
+                whole, part = rows.astype(int), rows[..., None] % 1
+                self._patients.append(record.samples[whole] * (1 - part) + record.samples[whole + 1] * part)
 
-    def _complex(self, random: Random, leads: int) -> Array:
+    def complex(self, random: Random, leads: int) -> Array:
         """One ventricular beat with a span of 1 on each lead: a recorded one seen from new sides, or a drawn one."""
         if random.random() < 0.55:
             beats = self._patients[random.integers(len(self._patients))]
@@ -34,7 +36,7 @@ class Runs:
                 log_uniform(random, 0.018, 0.05) * random.uniform(0.6, 1.2, 3), random.uniform(0.045, 0.08)
             ]
             heights = random.normal([[0.0], [1.0], [0.1], [-0.4]], [[0.25], [0.15], [0.5], [0.18]], (4, leads))
-            wave = np.exp(-0.5 * ((_LAGS_S[:, None] - centres_s) / widths_s) ** 2) @ heights
+            wave = np.exp(-0.5 * ((LAGS_S[:, None] - centres_s) / widths_s) ** 2) @ heights
             wave *= random.choice([-1, 1], leads)
         wave = wave - np.linspace(wave[0], wave[-1], len(wave))
         return np.asarray(wave / (np.ptp(wave, axis=0) + 1e-6))
@@ -63,12 +65,12 @@ class Runs:
             x[first:last].shape
         )
 
-        one, other = self._complex(random, x.shape[1]), self._complex(random, x.shape[1])
+        one, other = self.complex(random, x.shape[1]), self.complex(random, x.shape[1])
         varied, widening, blend = random.choice([0.05, 0.15, 0.5]), log_uniform(random, 0.95, 1.6) ** (count > 1), 0.0
         # The T wave comes sooner in a fast run, and the QRS does not narrow.
         tail_s = max(min(1.15 * rr_s, 0.48), 0.1 * widening + 0.12) if count > 1 else 0.48
         lags_s = np.interp(
-            _LAGS_S, [-0.16, -0.08, 0.08, 0.48], [-0.08 * widening - 0.07, -0.08 * widening, 0.08 * widening, tail_s]
+            LAGS_S, [-0.16, -0.08, 0.08, 0.48], [-0.08 * widening - 0.07, -0.08 * widening, 0.08 * widening, tail_s]
         )
         for t in new_s:
             blend = np.clip(blend + random.normal(0, varied), -0.3, 1.2)

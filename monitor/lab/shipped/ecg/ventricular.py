@@ -11,10 +11,14 @@ from dsp.ecg import waveform
 from dsp.ecg.front import TICK_HZ, FrontEnd
 from dsp.ecg.waveform import ARTEFACT, FIBRILLATION, OTHER, TACHYCARDIA
 from monitor.lab.shipped.ecg import augment
-from monitor.lab.shipped.ecg.augment import Noises, Random
-from monitor.lab.shipped.ecg.corpus import Record
+from monitor.lab.shipped.ecg.augment import Noises
+from monitor.lab.shipped.ecg.beats import Material
+from monitor.lab.shipped.ecg.corpus import RESTING, Record
 from monitor.lab.shipped.ecg.fitting import fit, flatten
 from monitor.lab.shipped.ecg.runs import Runs
+from simulators.arrests import Case
+from simulators.hearts import RHYTHMS
+from simulators.nuisances import ON_ONE_LEAD, Random, log_uniform
 
 _PIECE_S = 6.0
 _WINDOW_S = waveform.WINDOW / TICK_HZ
@@ -70,7 +74,10 @@ def _stretches(record: Record) -> Iterator[tuple[str, Stretch]]:
                 for a, b in record.spans(rhythm)
                 if b - a > 2.4 or _beats(record, a, b) >= 5
             )
-    if not record.alarm:
+    if record.database == "challenge-2017":
+        if record.reading != "O":  # which may be VT
+            yield "held" if record.reading != "~" else "shaken", (record, 0.0, record.duration_s, _HARMLESS)
+    elif not record.alarm:
         unsure = record.spans("(VF", "(VFIB", "(VFL", "(VT", "(NOISE", "(unknown", "(IVR", "(HGEA", "(VER")
         if record.database == "cudb":  # its tachycardias carry no label, and much after a shock is unreadable
             fast = np.flatnonzero(record.beats_s[4:] - record.beats_s[:-4] < 4 * 60 / 135)
@@ -79,17 +86,21 @@ def _stretches(record: Record) -> Iterator[tuple[str, Stretch]]:
             unsure += [(record.beats_s[k], record.beats_s[k + 4]) for k in fast] + [
                 (edges[k], edges[k + 1]) for k in bare
             ]
-        group = "clean" if record.database in ("mitdb", "ludb", "synthetic") else "sick"
+        group = "clean" if record.database in ("mitdb", "svdb", "synthetic", *RESTING) else "sick"
         harmless = (OTHER,) if group == "clean" else _HARMLESS
         yield from ((group, (record, a, b, harmless)) for a, b in _outside(record, unsure))
 
 
-_SHARES = {"fibrillation": 0.17, "tachycardia": 0.1, "clean": 0.27, "sick": 0.14, "icu": 0.2, "false": 0.12}
+_SHARES = {
+    "fibrillation": 0.2, "tachycardia": 0.1, "clean": 0.27, "sick": 0.14, "icu": 0.2, "false": 0.12,
+    "held": 0.06, "shaken": 0.08,
+}  # fmt: skip
+_CASES = 0.04  # generated cases for each stretch; each gives several windows
 
 
-def windows(records: Sequence[Record], noises: Noises, count: int) -> tuple[Array, Array]:
+def windows(material: Material, records: Sequence[Record], count: int) -> tuple[Array, Array]:
     """The network's inputs, and for each the classes that it may be."""
-    random = np.random.default_rng(2)
+    random, noises = np.random.default_rng(2), material.noises
     groups: dict[str, list[Stretch]] = {}
     for group, stretch in (pair for record in records for pair in _stretches(record)):
         groups.setdefault(group, []).append(stretch)
@@ -102,7 +113,26 @@ def windows(records: Sequence[Record], noises: Noises, count: int) -> tuple[Arra
             for x, classes in _examples(stretches[k], noises, runs if group in ("clean", "icu") else None, random):
                 inputs.append(x)
                 allowed.append([c in classes for c in waveform.CLASSES])
+    rhythms = [*RHYTHMS, "vtach", "vtach", "fast", "fast", "paced"]
+    for case in material.patients.cases(random, int(count * _CASES), material.kinds, rhythms):
+        for x, classes in _from_case(case, random):
+            inputs.append(x)
+            allowed.append([c in classes for c in waveform.CLASSES])
     return np.array(inputs), np.array(allowed)
+
+
+def _from_case(case: Case, random: Random) -> Iterator[tuple[Array, tuple[int, ...]]]:
+    ticks = FrontEnd(case.rate_hz, case.samples.shape[1]).push(0, np.ascontiguousarray(case.samples)).values
+    ventricular = {"vfib": (FIBRILLATION,), "vtach": (TACHYCARDIA,)}.get(case.rhythm)
+    # A spoilt lead says nothing of the rhythm, and tremor on a flat line cannot be told from fine VF.
+    whole = ticks.shape[1] - bool(ventricular and ON_ONE_LEAD.keys() & case.nuisances)
+    if ("tremor" in case.nuisances and not case.bpm) or (ventricular and "clipped_hum" in case.nuisances):
+        return
+    for end in random.integers(int((case.onset_s + _WINDOW_S + 1) * TICK_HZ), len(ticks), 5):
+        for lead in range(whole):
+            row = np.empty(waveform.INPUTS + waveform.EXTRAS, np.float32)
+            if waveform.prepare(ticks, end, lead, case.calibrated, row) > (0.02 if case.calibrated else 0.0):
+                yield row, ventricular or _HARMLESS
 
 
 def _examples(
@@ -128,16 +158,16 @@ def _examples(
     for lead in range(x.shape[1]):
         size, chance = np.diff(x[::3, lead]).std() * 2 + 0.005, random.random()
         if chance < 0.3:
-            x[:, lead] += noises.draw(random, len(x), excerpt.rate_hz) * size * augment.log_uniform(random, 0.04, 0.4)
+            x[:, lead] += noises.draw(random, len(x), excerpt.rate_hz) * size * log_uniform(random, 0.04, 0.4)
         elif chance < 0.65 and OTHER in classes:
             # Smooth tremor with no beats in it cannot be told from flutter, so it always has beats riding on it.
             noise, gain = (
                 noises.draw(random, len(x), excerpt.rate_hz, tremor=0.02),
-                augment.log_uniform(random, 0.4, 10),
+                log_uniform(random, 0.4, 10),
             )
             x[:, lead] = (x[:, lead] + noise * size * gain) / np.sqrt(max(gain, 1))
             kinds[lead] = (ARTEFACT,) if gain > 2.5 else _HARMLESS
-    _, ticks = FrontEnd(excerpt.rate_hz, x.shape[1]).push(0, np.ascontiguousarray(x, float))
+    ticks = FrontEnd(excerpt.rate_hz, x.shape[1]).push(0, np.ascontiguousarray(x, float)).values
     for lead in range(x.shape[1] if len(ticks) >= waveform.WINDOW else 0):
         row = np.empty(waveform.INPUTS + waveform.EXTRAS, np.float32)
         if waveform.prepare(ticks, len(ticks), lead, random.random() < 0.85, row) > (

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from devices import Samples
 from dsp.blocks import Array, Batch
-from dsp.ecg.ventricular import RUN_FEATURES, Run
+from dsp.ecg.runs import RUN_FEATURES, Run
 from dsp.models import Card, Model
 from dsp.stage import Context
 from monitor.alarms.settings import AlarmSettings
@@ -17,8 +17,7 @@ from monitor.bed.stages import Pipeline
 from monitor.config.analyses import choose
 from monitor.lab.learners import freeze
 from monitor.lab.scoring import within
-from monitor.lab.shipped.ecg.augment import Noises
-from monitor.lab.shipped.ecg.beats import draw
+from monitor.lab.shipped.ecg.beats import Material, draw
 from monitor.lab.shipped.ecg.corpus import FIBRILLATION, ICU_ALARM_S, Record
 from monitor.lab.shipped.ecg.figures import configured, source
 from monitor.lab.shipped.ecg.runs import Runs
@@ -50,7 +49,7 @@ def _by_labels(at_s: Array, features: Array, beats_s: Array, labels: Array, weig
         yield from ((row[None], true, weight / np.sqrt(len(rows))) for row in rows)
 
 
-def bags(records: Sequence[Record], noises: Noises, models: Path, excerpts: int = 1500) -> list[Bag]:
+def bags(material: Material, records: Sequence[Record], models: Path, excerpts: int = 1500) -> list[Bag]:
     found: list[Bag] = []
     for record in records:
         if record.alarm:
@@ -58,16 +57,20 @@ def bags(records: Sequence[Record], noises: Noises, models: Path, excerpts: int 
             for channels in (2, 3) if kind.startswith("Ventricular") or not true else ():
                 at_s, features = _suspects(source(record, channels), models)
                 found.append((features[at_s > record.duration_s - ICU_ALARM_S], true, 1.0))
-        elif record.database == "mitdb":
+        elif record.database == "challenge-2017" and record.reading in "N~":
+            found.append((_suspects(source(record, 1), models)[1], False, 1.0))
+        elif record.database in ("mitdb", "svdb"):
             for channels in (1, 2):
                 at_s, features = _suspects(source(record, channels), models)
                 known = ~within(at_s, record.spans(*FIBRILLATION), 2, 3)
                 found += _by_labels(at_s[known], features[known], record.beats_s, record.labels, 1.0)
     random, runs = np.random.default_rng(3), Runs(records)
-    for _, excerpt in draw([r for r in records if r.database in ("mitdb", "ludb", "synthetic")], random, excerpts):
+    for _, excerpt in draw(
+        [r for r in records if r.database in ("mitdb", "svdb", "ludb", "synthetic")], random, excerpts
+    ):
         if random.random() < 0.15:
             runs.scatter(excerpt, random)
-        noises.disturb(excerpt, random)
+        material.noises.disturb(excerpt, random)
         at_s, features = _suspects(Samples(excerpt.samples, rate_hz=excerpt.rate_hz, unit="mV"), models)
         known = ~within(at_s, excerpt.unknown, 2, 3)
         found += _by_labels(at_s[known], features[known], excerpt.beats_s, excerpt.labels, 0.4)

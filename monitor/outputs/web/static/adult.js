@@ -12,6 +12,21 @@ const SIZES = [
   [2, "×2"],
   [4, "×4"],
 ];
+const RHYTHMS = {
+  sinus: "Sinus rhythm",
+  afib: "Atrial fibrillation",
+  svt: "SVT",
+  bigeminy: "Bigeminy",
+  paced: "Paced",
+  vtach: "VT",
+  vfib: "VF",
+  asystole: "Asystole",
+  other: "Other rhythm",
+  unclear: "Rhythm unclear",
+};
+/** The index is up to 10 s old, so an alarm that names the rhythm comes first. */
+const rhythmName = (bed) =>
+  RHYTHMS[["vfib", "asystole", "vtach", "svt"].find((code) => bed.alarming([code])) ?? bed.values("rhythm", 12).name] ?? "";
 const withUnit = (text, unit) => (text === BLANK ? text : `${text} ${unit}`);
 
 const TILES = [
@@ -151,6 +166,7 @@ export class AdultView {
     Object.assign(this, { bed, size: 0, all: false, waves: h("div.waves"), why: h("p.why"), ectopy: h("output") });
     this.tiles = adultTiles(bed).map((spec) => new Tile(bed, spec));
     this.rate = heartRate(bed);
+    this.rhythm = h("p.rhythm");
     this.trend = new Trend({ range: [50, 100], step: 10 });
     this.median = new MedianBeat("median");
     const ectopy = h("div.ectopy", h("span", "PVC/min"), this.ectopy);
@@ -158,7 +174,7 @@ export class AdultView {
     this.element = h(
       "div.adult",
       this.waves,
-      h("aside", this.rate.element, this.why, this.trend.element, leads.length > 0 && ectopy, median),
+      h("aside", this.rate.element, this.rhythm, this.why, this.trend.element, leads.length > 0 && ectopy, median),
       this.tiles.length > 0 &&
         h(
           "div.tiles",
@@ -188,6 +204,7 @@ export class AdultView {
     const index = bed.index("hr");
     this.rate.update();
     setText(this.why, bed.fault ? "" : capital(index?.reason ?? ""));
+    setText(this.rhythm, bed.fault || index?.reason ? "" : rhythmName(bed));
     const ventricular = bed.beats.filter(({ t, label }) => label === "V" && t > bed.now - 60).length;
     setText(this.ectopy, Number.isFinite(bed.rate("hr")) ? String(ventricular) : BLANK);
     this.trend.draw(bed.trend("hr"), Boolean(bed.fault));

@@ -37,7 +37,8 @@ export class Sweep extends Surface {
     // A beat is labelled a moment after the sweep has passed it.
     if (this.labels || !trace) {
       const fresh = bed.beats.filter((beat) => !(beat.t <= this.labelled));
-      if (fresh.length && fresh[0].t - 0.15 < from) this.paint(fresh[0].t - 0.15, now);
+      const changed = fresh.some((beat) => beat.previous_label) ? (this.labelled ?? fresh[0].t) : fresh[0]?.t;
+      if (changed - 0.15 < from) this.paint(changed - 0.15, now);
       this.labelled = bed.beats.at(-1)?.t;
     }
   }
@@ -116,10 +117,12 @@ export class Sweep extends Surface {
     const bare = !this.bed.lead;
     const middle = (this.top + this.height) / 2;
     if (bare) this.box(x(from), middle, x(to) - x(from), 1, COLOURS.ecg);
-    for (const { t, label } of this.bed.beats) {
+    for (const [k, { t, label: first, paced }] of this.bed.beats.entries()) {
       if (t < from || t > to) continue;
+      const label = this.bed.beats[k + 1]?.previous_label ?? first;
       if (bare) this.box(x(t) - 1, middle - this.height / 4, 2, this.height / 4, COLOURS.ecg);
-      if (this.labels) this.text(label, x(t), 13, COLOURS[label], { size: 13, align: "center", bold: label !== "N" });
+      const style = { size: 13, align: "center", bold: paced || label !== "N" };
+      if (this.labels) this.text(paced ? "P" : label, x(t), 13, COLOURS[paced ? "N" : label], style);
     }
   }
 }

@@ -1,0 +1,60 @@
+"""Silence has to be earned: `rhythm_unknown` sounds unless a beating heart has been shown, or an alarm says why not.
+
+The evidence is beats that dsp.ecg.proof has checked, or a pulse. Neither rests on a network being right.
+"""
+
+from dsp.ecg.looks import LOOK_S, Look
+from dsp.ecg.pulse import Witness
+from dsp.events import Priority
+from dsp.stage import Condition, Finding
+
+UNKNOWN_S = 16.0  # longer than the lethal alarms and `noise` need to name the cause
+HIGH_S = 30.0
+GRACE_S = 8.0  # after an alarm that explained it, the heart has at least this long to show itself
+ASK_PULSE_S = 3.0  # beats are overdue by then
+PULSE_SPAN_S, PULSE_BREAK_S = 5.0, 2.0  # a pulse shows life if it has had no longer break in this span
+FRESH_S = 3.0  # a rate is valid this long after its last proof, beyond one interval
+PROVEN_SHARE = 0.5  # and if this much of the last beats was proof
+AGREEING = 0.15  # or if the pulse's rate is within this share of it
+
+
+class Life:
+    def __init__(self, start_s: float, witness: Witness) -> None:
+        self._witness, self._shown_s, self._proven = witness, -1.0, 0.0
+        self._since_s, self._doubt_s = start_s, 0.0
+        self._priority: Priority | None = None
+
+    def look(self, look: Look, explained: bool, noisy: bool, found: list[Finding]) -> None:
+        """While `explained` the clock stands still. While `noisy`, that alarm sounds in place of the medium one."""
+        at, self._proven = look.at, look.proven
+        if look.shown_s > self._shown_s:
+            self._shown_s = self._since_s = look.shown_s
+            self._doubt_s = at - look.shown_s
+        elif explained:
+            self._doubt_s = min(self._doubt_s, UNKNOWN_S - GRACE_S)
+        elif self._doubt_s > ASK_PULSE_S and self._witness.beating(at - PULSE_SPAN_S, at, PULSE_BREAK_S):
+            self._since_s, self._doubt_s = at, 0.0
+        else:
+            self._doubt_s += LOOK_S
+        priority: Priority | None = None
+        if self._doubt_s >= HIGH_S:
+            priority = "high"
+        elif self._doubt_s >= UNKNOWN_S and (self._priority or not noisy):
+            priority = "medium"
+        if priority != self._priority:
+            self._priority, evidence = priority, {"seconds": round(at - self._since_s, 1), "limit_s": UNKNOWN_S}
+            present = priority is not None
+            found.append(
+                Condition(
+                    code="rhythm_unknown", at=at, present=present, t=self._since_s, evidence=evidence, priority=priority
+                )
+            )
+
+    def vouches(self, at: float, bpm: float, interval_s: float) -> bool:
+        """Whether a rate may be called valid."""
+        if at - self._shown_s <= FRESH_S + interval_s and self._proven >= PROVEN_SHARE:
+            return True
+        pulses = self._witness.between(at - PULSE_SPAN_S, at) or ()
+        if len(pulses) < 3 or at - pulses[-1].t > FRESH_S:
+            return False
+        return abs(60 * (len(pulses) - 1) / (pulses[-1].t - pulses[0].t) / bpm - 1) < AGREEING
