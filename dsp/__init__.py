@@ -2,7 +2,7 @@
 
 from dsp.blocks import Batch, BeatTimes, Block, Channel, Kind, Patient
 from dsp.errors import InputError
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Wave, from_json, to_json
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Stay, Wave, from_json, to_json
 
 __all__ = [
     "Alarm",
@@ -19,6 +19,7 @@ __all__ = [
     "Note",
     "Patient",
     "Status",
+    "Stay",
     "Wave",
     "from_json",
     "to_json",

@@ -1,6 +1,7 @@
 """Talking to the user in a terminal."""
 
 import contextlib
+import logging
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from typing import Any, BinaryIO
 from dsp.errors import InputError
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_relays: list[Callable[[str], None]] = []
 
 
 def printable(text: str) -> str:
@@ -22,7 +24,32 @@ def clock(seconds: float) -> str:
 
 
 def say(text: str) -> None:
-    print(f"bedside: {text}", file=sys.stderr, flush=True)
+    """To standard error. Whether that is still there must not matter to the caller."""
+    if _relays:
+        return _relays[-1](text)
+    with contextlib.suppress(OSError, ValueError):
+        print("bedside:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def saying_through(relay: Callable[[str], None]) -> Iterator[None]:
+    """All that is said, logged or warned of goes to `relay`, which must never wait."""
+    root = logging.getLogger()
+    before = root.handlers
+    root.handlers = [Said(), *(each for each in before if type(each) not in (Said, logging.StreamHandler))]
+    _relays.append(relay)
+    logging.captureWarnings(True)
+    try:
+        yield
+    finally:
+        logging.captureWarnings(False)
+        _relays.remove(relay)
+        root.handlers = before
+
+
+class Said(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
 
 
 @contextlib.contextmanager
@@ -36,7 +63,7 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task(escape(label), total=total)
+        task = bar.add_task(escape(printable(label)), total=total)
         yield lambda done: bar.update(task, completed=done)
 
 

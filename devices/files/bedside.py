@@ -19,7 +19,7 @@ from devices.files.limits import MAX_DURATION_S, MAX_RATE_HZ, PIECE_SAMPLES, che
 from devices.source import Options, Recording
 from dsp.blocks import INSTANT_S, Array, Batch, BeatTimes, Block, Channel, Kind, Patient, samples_before
 from dsp.errors import InputError
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Stay
 from dsp.stage import Condition
 
 VERSION = 1
@@ -35,6 +35,8 @@ CREATE VIEW events AS SELECT each.value AS json FROM chunks, json_each(chunks.ev
 _MAX_CHUNK_BYTES = 2**28
 _LOOK_AHEAD_S = 20.0  # a slow channel's sample may be stored a little after its moment
 _ROWS = 64
+_UNSEALED = b"\2\2"  # in SQLite's header: the file relies on a log
+_CUT = "it was never closed and its -wal file is missing, so its last minutes may be too; copy the two together"
 
 _Count = Annotated[int, Meta(ge=0, le=2**53)]
 
@@ -64,7 +66,15 @@ class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type"
 
 _PARTS = msgspec.json.Decoder(list[Part])
 _INPUTS = msgspec.json.Decoder(list[StoredCondition | Note | Index | Episode | Beat])
-_EVENTS = msgspec.json.Decoder(list[Beat | Index | Episode | Alarm | Note])
+_EVENTS = msgspec.json.Decoder(list[Beat | Index | Episode | Alarm | Note | Stay])
+
+
+def has_log(path: Path) -> bool:
+    """Whether the file that holds a recording's newest part is beside it. Any reader may leave an empty one."""
+    try:
+        return Path(f"{path.resolve()}-wal").stat().st_size > 0
+    except OSError:
+        return False
 
 
 @contextlib.contextmanager
@@ -95,8 +105,9 @@ class BedsideRecording(Recording):
 
     def __init__(self, path: Path) -> None:
         with open(path, "rb") as file:
-            if file.read(16) != b"SQLite format 3\0":
+            if not (head := file.read(20)).startswith(b"SQLite format 3\0"):
                 raise InputError("it is no Bedside recording")
+        self._cut = head[18:] == _UNSEALED and not has_log(path)
         with _opened(path) as db:
             if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise InputError("it is an SQLite database, but no Bedside recording")
@@ -113,8 +124,10 @@ class BedsideRecording(Recording):
         if not all(c.kind is Kind.BEATS or 0 < c.rate_hz <= MAX_RATE_HZ for c in self.channels):
             raise InputError("the recording is damaged: a channel has no valid rate")
         if not self.duration_s > 0:
-            raise InputError("the recording holds no signal")
+            raise InputError(f"the recording holds no signal{f': {_CUT}' if self._cut else ''}")
         check_duration(self.duration_s)
+        if self._cut:
+            self.notes.append(_CUT)
         if self._offset_s:
             self.notes.append(f"it continues a run at {self._offset_s / 3600:.0f} h; an analysis starts afresh here")
 
@@ -137,6 +150,11 @@ class BedsideRecording(Recording):
         with _opened(self._path) as db:
             for (text,) in self._rows(db, "events"):
                 yield from map(self._shifted, _EVENTS.decode(text))
+        yield from self._end_notes()
+
+    def _end_notes(self) -> list[Note]:
+        at = self.duration_s
+        return [Note(bed=self.name, t=at, at=at, kind="info", text=f"The recording ends here: {_CUT}")] * self._cut
 
     def _inputs(self, text: str) -> Iterator[Any]:
         for found in map(self._shifted, _INPUTS.decode(text)):
@@ -204,6 +222,7 @@ class BedsideRecording(Recording):
                 due, inputs = inputs[:n], inputs[n:]
                 for finding in due:
                     finding.at = min(max(finding.at, begin_s), end_s)
+                due += self._end_notes() if end_s == self.duration_s else []
                 yield Batch(self._blocks(held, begin_s, end_s), end_s, due)
                 begin_s = end_s
 

@@ -49,11 +49,12 @@ class Broker(Struct, kw_only=True, forbid_unknown_fields=True):
         if self._password() is not None and self.password_file and not self._username():
             raise InputError(f"a password needs a user name: set mqtt.username or {USERNAME_VARIABLE}")
 
-    def client(self, identifier: str) -> "Client":
+    def client(self, identifier: str, version_5: bool = False) -> "Client":
         from paho.mqtt.client import Client
-        from paho.mqtt.enums import CallbackAPIVersion
+        from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
-        client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        protocol = MQTTProtocolVersion.MQTTv5 if version_5 else MQTTProtocolVersion.MQTTv311
+        client = Client(CallbackAPIVersion.VERSION2, identifier, protocol=protocol, reconnect_on_failure=False)
         if username := self._username():
             client.username_pw_set(username, self._password())
         if context := self._tls():

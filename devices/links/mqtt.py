@@ -58,7 +58,8 @@ def _packet(topic: str, payload: bytes, retain: bool) -> bytes:
 class Link:
     """One connection. Sending never waits, and messages leave in the order of the calls."""
 
-    def __init__(self, client: Client, receive: Receiver) -> None:
+    def __init__(self, client: Client, receive: Receiver, retains: bool = True) -> None:
+        self.retains = retains  # otherwise the broker allows no retained messages, and none is sent as one
         self._client, self._receive, self._loop = client, receive, asyncio.get_running_loop()
         self._socket: Any = None
         self._watched: int | None = None
@@ -81,7 +82,7 @@ class Link:
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> MQTTMessageInfo:
         """At QoS 1. The receipt tells when the broker has acknowledged it."""
-        if self._broken.done() or (receipt := self._client.publish(topic, payload, 1, retain)).rc:
+        if self._broken.done() or (receipt := self._client.publish(topic, payload, 1, retain and self.retains)).rc:
             raise LinkError("the connection was closed")
         self._flush_in(0)
         return receipt
@@ -90,9 +91,9 @@ class Link:
         """At QoS 0, as one write. One by one, as is left when the socket is full, they cost five times as much."""
         if self.congested:
             for topic, payload, retain in messages:
-                self._client.publish(topic, payload, 0, retain)
+                self._client.publish(topic, payload, 0, retain and self.retains)
         else:
-            self._bundle = memoryview(b"".join([_packet(*message) for message in messages]))
+            self._bundle = memoryview(b"".join([_packet(t, p, retain and self.retains) for t, p, retain in messages]))
         self.flush()
 
     def subscribe(self, topics: Sequence[str], qos: int = 0) -> "asyncio.Future[bool]":
@@ -131,6 +132,7 @@ class Link:
             self._socket = self._client.socket()
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             tasks.append(asyncio.create_task(self._tend()))
+            tasks[0].add_done_callback(self._untended)
             await self._while_whole(self._admitted, TIMEOUT_S)
             tasks.append(asyncio.ensure_future(work(self)))
             await self._while_whole(tasks[-1])
@@ -162,6 +164,10 @@ class Link:
             self._check(self._client.loop_misc())
             self.flush()
             await asyncio.sleep(POLL_S if self._watched is None else 0.5)
+
+    def _untended(self, task: "asyncio.Future[Any]") -> None:
+        error = None if task.cancelled() else task.exception()
+        self._break(error if isinstance(error, Exception) else LinkError("the connection was closed"))
 
     def _read(self) -> None:
         try:
@@ -211,7 +217,8 @@ class Link:
         if opened := self._client.socket():
             opened.close()
 
-    def _on_connect(self, _: Any, __: Any, ___: Any, reason: Any, ____: Any) -> None:
+    def _on_connect(self, _: Any, __: Any, ___: Any, reason: Any, properties: Any) -> None:
+        self.retains = self.retains and bool(getattr(properties, "RetainAvailable", True))
         if reason.is_failure:
             kind = NotAdmittedError if reason.value in _NOT_ADMITTED else LinkError
             self._break(kind(f"it refuses the connection: {reason}"))
@@ -226,6 +233,18 @@ class Link:
             granted.set_result(not refused)
 
 
+async def _allows_retained(broker: Broker) -> bool:
+    """MQTT 3.1.1 can only turn us away, without the cause. Version 5 tells it; in doubt, they are allowed."""
+    try:
+        client = broker.client("", version_5=True)
+        client.connect_timeout = TIMEOUT_S
+        link = Link(client, lambda *_: None)
+        await link.run(broker.address, KEEPALIVE_S, lambda _: asyncio.sleep(0))
+    except Exception:
+        return True
+    return link.retains
+
+
 async def stay_connected(
     broker: Broker,
     work: Callable[[Link], Awaitable[None]],
@@ -237,7 +256,7 @@ async def stay_connected(
     keepalive_s: int = KEEPALIVE_S,
 ) -> None:
     """Run `work` on one connection after another, until it returns. `lost` hears why each failed, and may raise."""
-    failures, loop = 0, asyncio.get_running_loop()
+    failures, retains, loop = 0, True, asyncio.get_running_loop()
     while True:
         began_s = loop.time()
         try:
@@ -245,10 +264,12 @@ async def stay_connected(
             client.connect_timeout = TIMEOUT_S
             client.max_inflight_messages_set(0)
             if will:
-                client.will_set(will.topic, will.payload, 1, will.retain)
-            return await Link(client, receive).run(broker.address, keepalive_s, work)
+                client.will_set(will.topic, will.payload, 1, will.retain and retains)
+            return await Link(client, receive, retains).run(broker.address, keepalive_s, work)
         except (LinkError, InputError, OSError) as error:
-            lost(error)
+            turned_away = isinstance(error, LinkError) and loop.time() - began_s < TIMEOUT_S
+            retained, retains = retains, not (will and will.retain and turned_away) or await _allows_retained(broker)
+            lost(LinkError("it allows no retained messages") if retained and not retains else error)
         except Exception as error:  # whatever it was, alarms must get another chance
             _log.exception("the MQTT link failed")
             lost(LinkError(f"{type(error).__name__}: {error}"))

@@ -8,7 +8,6 @@ import os
 import re
 import sys
 import threading
-import time
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from devices.protocols import make_decoder
 from devices.protocols.base import Decoder
 from devices.query import join_query, split_query, with_options
 from devices.source import Options
+from devices.timing.clock import elapsed_s
 from devices.timing.receiver import Receiver
 from devices.timing.timed_feed import TimedFeed
 from dsp.blocks import Batch
@@ -91,10 +91,18 @@ class SerialFeed(TimedFeed):
         self._write_s = None if port.startswith("rfc2217:") else 1.0  # which refuses a time limit
         self._stop, self._connected = threading.Event(), False
         self._error: Exception | None = None
+        self._thread: threading.Thread | None = None
 
     async def stream(self) -> AsyncIterator[Batch]:
-        self._began_s = time.monotonic()
-        thread = threading.Thread(target=self._serve, name=f"port {self.name}", daemon=True)
+        if self._thread is None:
+            self._began_s = elapsed_s()
+        else:  # after an error
+            await asyncio.to_thread(self._thread.join, 2.0)
+            if self._thread.is_alive():
+                raise TimeoutError("the port's thread hangs")
+            self._stop.clear()
+            self._error, self._connected, self._log = None, False, None
+        self._thread = thread = threading.Thread(target=self._serve, name=f"port {self.name}", daemon=True)
         thread.start()
         try:
             async for batch in self._batches():

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import re
-from collections import Counter
-from collections.abc import AsyncIterator
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Collection
 from typing import Annotated
 from urllib.parse import unquote
 
@@ -22,6 +22,7 @@ from devices.timing.timed_feed import TimedFeed
 from devices.timing.timeline import Timeline
 from dsp.blocks import Batch, Kind
 from dsp.errors import InputError
+from dsp.stage import Condition
 
 _KEEPALIVE_S = 10
 _BACKLOG_VALUES = 2**20  # of a bed that is not being read
@@ -72,6 +73,7 @@ class Sender(TimedFeed):
         self._order, self._leads = Order(self.counters), Leads(self.channels)
         self._rates = [k for k, channel in enumerate(self.channels) if channel.kind in (Kind.FHR, Kind.MHR)]
         self._problem: str | None = None
+        self._contested = False
         self._collected_s, self._tick_s = 0.0, _SILENCE_TICK_S
 
     def stream(self) -> AsyncIterator[Batch]:
@@ -86,6 +88,8 @@ class Sender(TimedFeed):
             self.refuse(
                 "messages_mismatched", f"the sender changed from {_words(self._shape)} to {_words(message.shape)}"
             )
+            if self._timeline.lost is None:  # the sender's own messages go on beside these
+                self._order.foreign(self._wall_s())
         elif self._timeline.backlog * len(self.channels) > _BACKLOG_VALUES:
             self.counters["messages_shed"] += 1
         else:
@@ -111,6 +115,9 @@ class Sender(TimedFeed):
         self._collected_s = now_s
         for name, count in self._hub.counters.items():
             self.counters[name] = count
+        if self._order.contested(now_s) != self._contested:
+            self._contested = not self._contested
+            self._timeline.add([Condition(code="second_sender", at=0.0, present=self._contested)], now_s)
         if now_s - before_s < _STALLED_S:  # after a stall, messages are still waiting in the socket
             self._lay(self._order.due(now_s))
             if not self._order.waiting:
@@ -119,17 +126,19 @@ class Sender(TimedFeed):
 
 class MqttHub(Hub):
     name: str | None = None
+    resumes = True
 
     def __init__(self, spec: str, options: Options) -> None:
         url, given = split_query(spec)
         self._settings = settings = read_settings(with_options(given, options), _Settings, "an MQTT source")
         self._broker, self._topic = broker_and_topic(url, settings)
-        self._levels = self._topic.split("/")
+        self.address, self._levels = url, self._topic.split("/")
         self._wild = "+" in self._levels or "#" in self._levels
         self.counters: Counter[str] = Counter()  # about messages that belong to no bed
         self.subscribed = self._was_connected = False
         self.problem: str | None = None
         self._senders: dict[str, Sender] = {}
+        self._new: deque[Sender] = deque()
         self._warned: set[str] = set()
         self._expected: Shape | None = None
         if settings.channels is not None:
@@ -140,22 +149,37 @@ class MqttHub(Hub):
         elif "rate" in given or "unit" in given:
             raise InputError("messages carry their rate and unit; give them only together with channels")
 
+    def awaited(self, configured: Collection[str]) -> list[str]:
+        if not self._wild:
+            return [] if self._senders else [self._name_for(self._topic)]
+        return [name for name in configured if not self.name or name.startswith(f"{self.name}-")]
+
+    def forget(self, feed: Feed) -> None:
+        """A sender that goes on gets a new bed, so that its patient is not left unwatched."""
+        self._senders = {topic: sender for topic, sender in self._senders.items() if sender is not feed}
+
     async def feeds(self) -> AsyncIterator[Feed]:
-        if self._expected:
-            yield self._admit(self._topic, self._expected)
-        admitted: asyncio.Queue[Sender | None] = asyncio.Queue()
+        if self._expected and not self._senders:
+            self._new.append(self._admit(self._topic, self._expected))
+        news = asyncio.Event()
 
         def receive(topic: str, payload: bytes, retained: bool) -> None:
             if sender := self._take(topic, payload, retained):
-                admitted.put_nowait(sender)
+                self._new.append(sender)
+                news.set()
 
         link = asyncio.create_task(
             stay_connected(self._broker, self._listen, receive, self._lost, keepalive_s=_KEEPALIVE_S)
         )
-        link.add_done_callback(lambda _: admitted.put_nowait(None))
+        link.add_done_callback(lambda _: news.set())
         try:
-            while sender := await admitted.get():
-                yield sender
+            while self._new or not link.done():
+                news.clear()
+                if self._new:
+                    yield self._new[0]
+                    self._new.popleft()  # only now, so that it is given again if its bed could not be made
+                else:
+                    await news.wait()
             link.result()
         finally:
             link.cancel()
@@ -198,12 +222,14 @@ class MqttHub(Hub):
         self._senders[topic].receive(message)
         return new
 
-    def _admit(self, topic: str, shape: Shape) -> Sender:
+    def _name_for(self, topic: str) -> str:
         levels = topic.split("/")
         own = [level for k, level in enumerate(levels) if self._levels[min(k, len(self._levels) - 1)] in ("+", "#")]
         parts = [self.name, *own] if self._wild else [self.name or levels[-1]]
-        name = re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", "-".join(filter(None, parts))).strip()
-        self._senders[topic] = Sender(name or "mqtt", shape, self)
+        return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", "-".join(filter(None, parts))).strip() or "mqtt"
+
+    def _admit(self, topic: str, shape: Shape) -> Sender:
+        self._senders[topic] = Sender(self._name_for(topic), shape, self)
         return self._senders[topic]
 
     def _refuse(self, topic: str, problem: str) -> None:

@@ -3,7 +3,8 @@
 - The message that continues the last one passes at once.
 - One that comes early waits briefly for those before it; then they are a gap.
 - One seen before is a repeat, and one for a gap that was already declared is late.
-- One that fits nowhere is set aside. If the next continues it, the sender has started anew.
+- Those that fit nowhere are set aside. If they continue each other and the old count has fallen silent, the sender has
+  started anew. If the old count goes on beside them they are a second sender's, who is never followed.
 """
 
 from collections import Counter, deque
@@ -15,6 +16,9 @@ from devices.mqtt.message import INDEX_TURN, Message
 WAIT_S = 0.5
 _NEAR_S = 10.0  # an index may run this far ahead of the time since the last message
 _REMEMBERED, _MAX_HELD = 1024, 64
+_RIVAL_MESSAGES, _RIVAL_S = 4, 30.0  # so many that do not belong, this close together, are no accident
+_MAX_RIVALS = 8
+_DRIFT = 0.1  # by this share a sender's clock may differ from ours
 
 
 class Ordered(Struct):
@@ -27,18 +31,34 @@ def _end(message: Message) -> int:
     return (message.index + len(message.samples)) % INDEX_TURN
 
 
+def _follows(message: Message, last: Message, since_s: float) -> bool:
+    reach = ((1 + _DRIFT) * since_s + _NEAR_S) * message.shape.rate_hz
+    return message.boot == last.boot and (message.index - _end(last)) % INDEX_TURN <= reach
+
+
 class Order:
     def __init__(self, counters: Counter[str]) -> None:
         self._counters = counters
         self._last: Ordered | None = None
         self._held: list[tuple[Message, float]] = []
-        self._stray: tuple[Message, float] | None = None
+        self._strays: list[tuple[Message, float]] = []
+        self._rivals: deque[tuple[Message, float]] = deque(maxlen=_MAX_RIVALS)  # the last of each other sender
+        self._foreign_s: deque[float] = deque(maxlen=_RIVAL_MESSAGES)
+        self._late_s = 0.0  # how long the last message had waited, as in the socket of a monitor that stood still
         self._seen: dict[int, None] = {}
         self._gaps: deque[tuple[int, int, int]] = deque(maxlen=_MAX_HELD)  # boot, first index, length
 
     @property
     def waiting(self) -> bool:
         return bool(self._held)
+
+    def contested(self, wall_s: float) -> bool:
+        """Whether a second sender is at work."""
+        return len(self._foreign_s) == _RIVAL_MESSAGES and wall_s - self._foreign_s[0] < _RIVAL_S
+
+    def foreign(self, wall_s: float) -> None:
+        """A message has come that cannot be this sender's."""
+        self._foreign_s.append(wall_s)
 
     def add(self, message: Message, wall_s: float) -> list[Ordered]:
         digest = hash((message.boot, message.index, message.samples.tobytes()))
@@ -50,30 +70,42 @@ class Order:
             del self._seen[next(iter(self._seen))]
         if self._last is None:
             return [self._pass(message, wall_s, None)]
-        reach = (1.1 * (wall_s - self._last.wall_s) + _NEAR_S) * message.shape.rate_hz
-        if message.boot == self._last.message.boot and self._ahead(message) <= reach:
+        if _follows(message, self._last.message, wall_s - self._last.wall_s + self._late_s):
             if self._held and self._ahead(message) < self._ahead(self._held[-1][0]):
                 self._counters["messages_reordered"] += 1
-            self._drop_stray()
+            self._drop_strays()
             self._held.append((message, wall_s))
             self._held.sort(key=lambda held: self._ahead(held[0]))
             return self.due(wall_s)
         if any(message.boot == boot and (message.index - first) % INDEX_TURN < n for boot, first, n in self._gaps):
             self._counters["messages_late"] += 1
             return []
-        stray = self._stray
-        if stray and stray[0].boot == message.boot and _end(stray[0]) == message.index:
-            self._counters["sender_restarts"] += 1
-            ordered, self._stray = self.due(float("inf")), None
-            self._gaps.clear()
-            self._seen = {digest: None}
-            return [*ordered, self._pass(*stray, None), self._pass(message, wall_s, 0)]
-        self._drop_stray()
-        self._stray = message, wall_s
-        return []
+        for k, (last, last_s) in enumerate(self._rivals):
+            if _follows(message, last, wall_s - last_s):
+                self._rivals[k] = message, wall_s
+                self._refuse("messages_foreign", wall_s)
+                return []
+        if self._strays and (self._strays[-1][0].boot, _end(self._strays[-1][0])) != (message.boot, message.index):
+            self._drop_strays(beside=False)
+        self._strays = [*self._strays[-_REMEMBERED:], (message, wall_s)]
+        return self.due(wall_s)
 
     def due(self, wall_s: float) -> list[Ordered]:
         """The held messages that need wait no longer."""
+        ordered = self._release(wall_s)
+        if len(self._strays) > 1 and self._last:
+            last = self._last.message
+            pause_s = WAIT_S + 2 * len(last.samples) / last.shape.rate_hz
+            # A stray's own time counts too: after a standstill, all that has waited comes at once.
+            if wall_s > max(self._last.wall_s + pause_s, self._strays[0][1] + WAIT_S):
+                self._counters["sender_restarts"] += 1
+                ordered += self._release(float("inf"))
+                ordered += [self._pass(*stray, 0 if k else None) for k, stray in enumerate(self._strays)]
+                self._strays, self._seen = [], {}
+                self._gaps.clear()
+        return ordered
+
+    def _release(self, wall_s: float) -> list[Ordered]:
         ordered = []
         while self._held:
             message, came_s = self._held[0]
@@ -82,12 +114,14 @@ class Order:
             wait_s = WAIT_S + min(1.0, len(message.samples) / message.shape.rate_hz)
             # While messages keep coming in order, one with a wrong index must not cut them off.
             since_s = max(min(held[1] for held in self._held), self._last.wall_s if self._last else 0.0)
-            patient = wall_s < since_s + wait_s and len(self._held) <= _MAX_HELD
-            if skipped and patient and not overlaps:
+            waits = skipped and wall_s < since_s + wait_s and not overlaps
+            if waits and len(self._held) > _MAX_HELD and since_s > came_s:
+                self._refuse("messages_misplaced", self._held.pop()[1])
+            if waits and len(self._held) <= _MAX_HELD:
                 break
             del self._held[0]
             if overlaps:
-                self._counters["messages_misplaced"] += 1
+                self._refuse("messages_misplaced", came_s)
                 continue
             if skipped:
                 self._counters["messages_missing"] += max(1, round(skipped / len(message.samples)))
@@ -100,10 +134,20 @@ class Order:
         return (message.index - _end(self._last.message)) % INDEX_TURN
 
     def _pass(self, message: Message, wall_s: float, skipped: int | None) -> Ordered:
+        if self._last and skipped is not None:
+            signal_s = (skipped + len(message.samples)) / message.shape.rate_hz
+            self._late_s = max(0.0, self._late_s + max(0.0, wall_s - self._last.wall_s) - (1 + _DRIFT) * signal_s)
         self._last = Ordered(message, max(wall_s, self._last.wall_s) if self._last else wall_s, skipped)
         return self._last
 
-    def _drop_stray(self) -> None:
-        if self._stray:
-            self._counters["messages_misplaced"] += 1
-        self._stray = None
+    def _drop_strays(self, beside: bool = True) -> None:
+        """`beside` if the sender's own count has gone on since they came."""
+        for _, came_s in self._strays:
+            self._refuse("messages_misplaced", came_s)
+        if beside and self._strays and (len(self._strays) > 1 or self.contested(self._strays[-1][1])):
+            self._rivals.append(self._strays[-1])
+        self._strays = []
+
+    def _refuse(self, counter: str, wall_s: float) -> None:
+        self._counters[counter] += 1
+        self.foreign(wall_s)

@@ -3,11 +3,18 @@
 Transport only ever delays, so of several arrivals the earliest for its position is the truest.
 """
 
+import time
 from collections import deque
 
 _WINDOW_S = 2.0
 _KEPT_WINDOWS, _RECENT_WINDOWS = 60, 12
 _TRUSTED = (0.25, 4.0)  # beyond these multiples of the nominal rate, it is a flood or a trickle, not a clock
+_BOOTTIME = getattr(time, "CLOCK_BOOTTIME", None)
+
+
+def elapsed_s() -> float:
+    """A monotonic clock that, where the system has one, also runs while the machine is suspended."""
+    return time.monotonic() if _BOOTTIME is None else time.clock_gettime(_BOOTTIME)
 
 
 class SampleClock:

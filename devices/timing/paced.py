@@ -43,13 +43,27 @@ class Paced(Feed):
         self._recording, self._clock, self._sleep = recording, clock, sleep
         # Fast replay keeps the number of blocks a second, not their length.
         self._block_s = min(block_s * max(speed, 1.0), _PIECE_S)
+        self._given_s = 0.0
 
     async def stream(self) -> AsyncIterator[Batch]:
-        head_s, block_s, speed, dated = self.head_start_s, self._block_s, self.speed, self.start is not None
+        """A further call goes on where the last has stopped. One that gets no further is not worth repeating."""
+        self.resumes = False
+        async for batch in self._play():
+            self._given_s, self.resumes = batch.end_s, True
+            yield batch
+
+    async def _play(self) -> AsyncIterator[Batch]:
+        done_s, block_s, speed, dated = self._given_s, self._block_s, self.speed, self.start is not None
+        head_s = max(self.head_start_s, done_s)
         self.start = self.start or datetime.now(UTC) - timedelta(seconds=head_s)
         began_s: float | None = None
         given_s = head_s
         for piece in self._recording.batches(_PIECE_S):
+            if done_s:
+                if piece.end_s <= done_s:
+                    await self._sleep(0)
+                    continue
+                piece, done_s = piece.split(done_s)[1], 0.0
             if piece.end_s <= head_s:
                 yield piece
                 await self._sleep(0)

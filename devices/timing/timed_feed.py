@@ -3,11 +3,11 @@
 import asyncio
 import logging
 import threading
-import time
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime, timedelta
 
 from devices.source import Feed
+from devices.timing.clock import elapsed_s
 from devices.timing.timeline import Timeline
 from dsp.blocks import Batch
 
@@ -19,15 +19,17 @@ _log = logging.getLogger(__name__)
 
 
 class TimedFeed(Feed):
+    resumes = True
+
     def __init__(self, name: str, timeline: Timeline) -> None:
         super().__init__(name, timeline.channels)
         self.counters, self._timeline = timeline.counters, timeline
-        self._began_s = time.monotonic()
+        self._began_s = elapsed_s()
         self._due, self._tick_s = asyncio.Event(), TICK_S  # a feed may set it early, when samples have come
         self._lock = threading.Lock()  # held by whoever touches the timeline
 
     def _wall_s(self) -> float:
-        return time.monotonic() - self._began_s
+        return elapsed_s() - self._began_s
 
     def _collect(self) -> None:
         """Bring the timeline up to date, without blocking."""

@@ -4,6 +4,8 @@
 - Samples that come late after a silence are held for a moment. If the backlog follows, nothing was lost; if not,
   the clock gives the length of the gap, and the device's counter refines it.
 - After a longer silence the device is lost, and NaN flows in its place.
+- If it was the monitor that stood still, what has waited for it is old and says nothing of the device's clock. Once
+  that has passed, whatever is still owed to the clock is a gap.
 """
 
 import math
@@ -24,6 +26,9 @@ SILENT_S = 2.5  # a device is lost when a frame is this late
 STARTING_S = 4.5  # or when the first one takes this long
 RECOVERED_S = 2.0  # it is back after this much signal, so that a loose plug gives one alarm
 JITTER_S = 0.1  # a shorter loss that leaves no trace in the bytes cannot be told from lateness
+STILL_S = 3.0  # a timeline that was not looked after for this long has stood still
+CATCH_UP_S = 3.0  # and this much later all that has waited for it is in, a new connection included
+OWED_S = 1.0  # less than this behind the clock is lateness
 WRONG_RATE, RIGHT_RATE = 0.05, 0.03
 _FILL_BEHIND_S = 0.3  # NaN stays this far behind the clock, to leave room for samples that are on their way
 _PIECE_ROWS = 2**15
@@ -55,6 +60,8 @@ class Timeline:
         self._deadline_s = STARTING_S
         self._recovered: float | None = None  # the position at which `device_lost` ends, while it stands
         self._wrong_rate, self._lead_off = False, False
+        self._tended_s = 0.0
+        self._caught_up_s: float | None = None  # after a standstill, when that must be so
 
     @property
     def origin_s(self) -> float | None:
@@ -74,6 +81,7 @@ class Timeline:
             self.settle(math.inf)
             self._place(items, 0, None)
         elif items:
+            self._tend(wall_s)
             span = sum(len(run.samples) + (run.skipped or 0) for run in runs)
             unsure = next((run for run in runs if run.skipped is None or run.jumped), None)
             self._arrivals.append(_Arrival(wall_s, items, span, unsure))
@@ -86,6 +94,7 @@ class Timeline:
 
     def advance(self, wall_s: float, reason: str = "no samples arrive") -> None:
         """All that had arrived by this time was added."""
+        self._tend(wall_s)
         self.settle(wall_s)
         if self._arrivals or wall_s < self._deadline_s:
             return
@@ -125,6 +134,12 @@ class Timeline:
         """Lay down the arrivals that need wait no longer."""
         while self._arrivals and (unseen := self._unseen(wall_s)) is not None:
             arrival = self._arrivals.popleft()
+            if self._caught_up_s is not None and arrival.span:
+                if unseen or self._owed(arrival) <= OWED_S * self._rate_hz:
+                    self._caught_up_s = None
+                else:
+                    self._place(arrival.items, 0, arrival.unsure)
+                    continue
             if unseen or self._filled or self._lead_off:  # an unclocked sketch prints `!` faster than numbers
                 self.clock.interrupt()
             self._place(arrival.items, unseen, arrival.unsure)
@@ -132,11 +147,25 @@ class Timeline:
                 self.clock.observe(arrival.wall_s, self._placed)
                 self._check_rate()
 
+    def _tend(self, wall_s: float) -> None:
+        if wall_s - self._tended_s > STILL_S + self.clock.frame_s and self.clock.last_s is not None:
+            self._caught_up_s = wall_s + CATCH_UP_S + self.clock.frame_s
+            self._deadline_s = max(self._deadline_s, wall_s + SILENT_S)
+            self.clock.interrupt()
+        self._tended_s = max(self._tended_s, wall_s)
+
+    def _owed(self, arrival: _Arrival) -> int:
+        return round(self.clock.expected(arrival.wall_s) - (self._placed - self._filled) - arrival.span)
+
     def _unseen(self, wall_s: float) -> int | None:
         """Samples missing before the oldest arrival beyond those it tells of; None while it is too early to say."""
         first, clock = self._arrivals[0], self.clock
         anew = first.unsure is not None and first.unsure.skipped is None
         unit = max(1, round(clock.frame_s * self._rate_hz)) if anew and self._slip else 1 if anew else self._slip
+        if self._caught_up_s is not None and first.span and not (first.unsure and unit):
+            # Nothing in the bytes says where the loss is, so it is put after all that can have waited.
+            owed = self._owed(first) if first.wall_s > self._caught_up_s else 0
+            return owed if owed > OWED_S * self._rate_hz else 0
         if not first.span or clock.last_s is None or not unit:
             return 0
         least = max(unit / 2, 0 if first.unsure else JITTER_S * clock.rate_hz)

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from msgspec import structs
@@ -16,6 +17,21 @@ from monitor.alarms.states import SHOWN_AS, TRANSITIONS, Input, State, state_of
 
 # Unattended, latched occurrences would pile up for ever. Past this many of one code, the oldest is reset.
 MAX_LATCHED = 100
+# A bed that cannot give its lethal alarms for this long calls at high priority, whichever causes take turns. It is
+# time enough to put an electrode back, and for a stage that failed once to have proven itself again.
+BLIND_S = 20.0
+# These are about the monitor, not a patient, so they sound on an empty bed too.
+OF_THE_MONITOR = frozenset({"link_lost", "overload", "recording_failed", "stage_failed"})
+
+_BLINDING = frozenset({"device_lost", "noise", "rhythm_unknown", "signal_lost"})
+# The analyses that find lethal alarms, and the parts of the monitor that carry them.
+_VITAL_PARTS = frozenset({"beats", "rhythm", "ctg", "bed", "source", "heartbeat", "mqtt", "screen", "terminal"})
+
+
+def _blinds(code: str, channel: str | None) -> bool:
+    if code == "stage_failed":
+        return channel in _VITAL_PARTS
+    return code in _BLINDING or (code == "lead_off" and channel is None)
 
 
 @dataclass
@@ -35,7 +51,9 @@ class Engine:
         self.audio_paused_until_s = 0.0
         self._causes: dict[tuple[str, str | None], _Cause] = {}
         self.standing = Standing()
-        self._counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()  # occurrences so far, by code
+        self.watching = True  # otherwise only the monitor's own alarms are announced; `settle` after a change
+        self._blind_due_s = math.inf  # when the bed will have been blind for too long
 
     def advance(self, time_s: float) -> list[Alarm]:
         """Run the timers that fall before a moment."""
@@ -62,7 +80,7 @@ class Engine:
                 cause.condition, cause.over_s = condition, math.inf
                 if cause.alarm_id is not None:
                     shown = self.standing[cause.alarm_id]
-                    if RANK[self._priority(condition)] > RANK[shown.priority]:
+                    if RANK[self._priority(condition, at)] > RANK[shown.priority]:
                         events += self._step(cause.alarm_id, Input.WORSENED, at, condition)
                     elif self._message(condition) != shown.message:
                         events += self._step(cause.alarm_id, Input.CHANGED, at, condition)
@@ -73,10 +91,32 @@ class Engine:
         chosen = [each.id for each in self.standing if alarm_id in (None, each.id)]
         return [event for each in chosen for event in self._step(each, Input.ACKNOWLEDGE, at)]
 
+    def reset(self, at: float, chosen: Callable[[Alarm], bool]) -> list[Alarm]:
+        """Take these away unacknowledged, as their patient has left."""
+        ids = [alarm.id for alarm in self.standing if chosen(alarm)]
+        for cause in self._causes.values():
+            if cause.alarm_id in ids:
+                cause.alarm_id = None
+        return [event for each in ids for event in self._step(each, Input.STAY_ENDED, at)]
+
+    def unseen(self) -> list[Alarm]:
+        """The occurrences that must wait for a person, whatever happens to the monitor."""
+        rules = self.settings.rules
+        return [a for a in self.standing if a.state == "latched" or (rules[a.code].latching and not a.acknowledged)]
+
+    def take_over(self, at: float, unseen: Iterable[Alarm], counts: Mapping[str, int]) -> list[Alarm]:
+        """Go on from another engine. Its causes are not known to last, so its alarms are latched."""
+        self.counts.update(counts)
+        known = [alarm for alarm in unseen if alarm.code in self.settings.rules]
+        for alarm in known:
+            self.counts[alarm.code] = max(self.counts[alarm.code], int(alarm.id.rpartition("-")[2]))
+        return [self.standing.take(structs.replace(a, at=at, phase="update", state="latched")) for a in known]
+
     def settle(self, at: float) -> list[Alarm]:
         """End what is over or switched off, then announce what is due and not explained by something graver."""
         events: list[Alarm] = []
-        rules, off = self.settings.rules, self.settings.off
+        rules = self.settings.rules
+        off = self.settings.off if self.watching else rules.keys() - OF_THE_MONITOR
         for key, cause in list(self._causes.items()):
             over = cause.over_s <= at + INSTANT_S or (key[0] in off and cause.over_s < math.inf)
             if cause.alarm_id is not None and (over or key[0] in off):
@@ -88,6 +128,11 @@ class Engine:
                 del self._causes[key]
             cause.ripe = cause.ripe or cause.due_s <= at + INSTANT_S
         ripe = [(key, cause) for key, cause in self._causes.items() if cause.ripe and key[0] not in off]
+        blind = [cause for key, cause in ripe if _blinds(*key)]
+        self._blind_due_s = min(self._blind_due_s, at + BLIND_S) if blind else math.inf
+        for cause in blind if self._blind_due_s <= at + INSTANT_S else ():
+            if cause.alarm_id and cause.over_s == math.inf and self.standing[cause.alarm_id].priority != "high":
+                events += self._step(cause.alarm_id, Input.WORSENED, at, cause.condition)
         for (code, channel), cause in ripe:
             explained = any(
                 code in rules[other].explains and where in (None, channel) and graver.over_s == math.inf
@@ -99,9 +144,13 @@ class Engine:
                 events.append(self._start(cause, at))
         timers = (cause.over_s if cause.ripe else cause.due_s for cause in self._causes.values())
         self.next_s = min(timers, default=math.inf)
+        if self._blind_due_s > at + INSTANT_S:
+            self.next_s = min(self.next_s, self._blind_due_s)
         return events
 
-    def _priority(self, condition: Condition) -> Priority:
+    def _priority(self, condition: Condition, at: float) -> Priority:
+        if self._blind_due_s <= at + INSTANT_S and _blinds(condition.code, condition.channel):
+            return "high"
         usual = self.settings.rules[condition.code].priority
         return max(usual, condition.priority or usual, key=RANK.__getitem__)
 
@@ -111,8 +160,8 @@ class Engine:
 
     def _start(self, cause: _Cause, at: float) -> Alarm:
         condition = cause.condition
-        self._counts[condition.code] += 1
-        cause.alarm_id = f"{condition.code}-{self._counts[condition.code]}"
+        self.counts[condition.code] += 1
+        cause.alarm_id = f"{condition.code}-{self.counts[condition.code]}"
         alarm = Alarm(
             t=cause.onset_s,
             at=at,
@@ -121,7 +170,7 @@ class Engine:
             phase="start",
             state="active",
             acknowledged=False,
-            priority=self._priority(condition),
+            priority=self._priority(condition, at),
             category=self.settings.rules[condition.code].category,
             message=self._message(condition),
             evidence=plain(condition.evidence),
@@ -139,7 +188,7 @@ class Engine:
         alarm = structs.replace(last, at=at, phase=phase, state=SHOWN_AS[state], acknowledged=acknowledged)
         if condition is not None:
             alarm.message, alarm.evidence = self._message(condition), plain(condition.evidence)
-            alarm.priority = max(alarm.priority, self._priority(condition), key=RANK.__getitem__)
+            alarm.priority = max(alarm.priority, self._priority(condition, at), key=RANK.__getitem__)
         return [self.standing.take(alarm)]
 
     def _trim_latched(self, code: str, at: float) -> list[Alarm]:

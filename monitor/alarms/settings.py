@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from dsp.errors import InputError
 from dsp.events import Priority
 from monitor.alarms.rules import ORDERED, RULES
-from monitor.settings import convert, unknown
+from monitor.settings import convert, merged, unknown
 
 MAX_DELAY_S = 3600.0
 
@@ -27,7 +27,9 @@ class AlarmSettings:
         self.limits = {code: {k: float(v.default) for k, v in rule.limits.items()} for code, rule in RULES.items()}
         self.delays_s: dict[str, float] = {}
         self.off: set[str] = set()
+        self.changed: dict[str, Any] = {}  # since the configuration
         self.change(tables or {})
+        self.changed = {}
 
     def change(self, tables: Mapping[str, Mapping[str, Any]]) -> None:
         """Apply all of the changes, by alarm code, or refuse them all."""
@@ -57,7 +59,7 @@ class AlarmSettings:
                     f"alarms.{low}.{low_key} ({limits[low][low_key]:g}) must be under "
                     f"alarms.{high}.{high_key} ({limits[high][high_key]:g})"
                 )
-        self.rules, self.off = rules, off
+        self.rules, self.off, self.changed = rules, off, merged(self.changed, tables)
         for code, values in limits.items():
             self.limits[code].update(values)  # in place, since the stages hold these
             self.delays_s[code] = rules[code].delay_s

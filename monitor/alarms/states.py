@@ -1,8 +1,8 @@
 """The life of one announced occurrence of an alarm, as a table.
 
 An occurrence starts SOUNDING. Acknowledging silences it, and it stays in view until its condition is over. A latching
-one that nobody has acknowledged outlives its condition. A graver priority asks for a new acknowledgement. A pair that
-is not in the table changes nothing.
+one that nobody has acknowledged outlives its condition. A graver priority asks for a new acknowledgement. The end of
+the patient's stay resets it. A pair that is not in the table changes nothing.
 """
 
 from enum import Enum, auto
@@ -23,6 +23,7 @@ class Input(Enum):
     CLEARED = auto()
     CLEARED_LATCHING = auto()
     ACKNOWLEDGE = auto()
+    STAY_ENDED = auto()
 
 
 TRANSITIONS: dict[tuple[State, Input], tuple[State, Phase]] = {
@@ -36,6 +37,9 @@ TRANSITIONS: dict[tuple[State, Input], tuple[State, Phase]] = {
     (State.ACKNOWLEDGED, Input.CLEARED): (State.OVER, "end"),
     (State.ACKNOWLEDGED, Input.CLEARED_LATCHING): (State.OVER, "end"),
     (State.LATCHED, Input.ACKNOWLEDGE): (State.OVER, "reset"),
+    (State.SOUNDING, Input.STAY_ENDED): (State.OVER, "reset"),
+    (State.ACKNOWLEDGED, Input.STAY_ENDED): (State.OVER, "reset"),
+    (State.LATCHED, Input.STAY_ENDED): (State.OVER, "reset"),
 }
 
 SHOWN_AS: dict[State, AlarmState] = {

@@ -2,25 +2,37 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from datetime import timedelta
+from typing import Any
 
 import msgspec
+from msgspec import structs
 
 from devices.source import Source
-from dsp.blocks import Batch
+from dsp.blocks import Batch, Patient
 from dsp.errors import InputError
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, plain
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Stay, StayState, plain
 from dsp.stage import Condition, Context, Finding, Job, Tap
-from monitor.alarms.engine import Engine
+from monitor.alarms.engine import OF_THE_MONITOR, Engine
 from monitor.alarms.settings import AlarmSettings
 from monitor.bed.commands import Command
-from monitor.bed.stages import PROVEN_S, Pipeline
+from monitor.bed.handover import HANDOVER, Handover
+from monitor.bed.recent import Recent
+from monitor.bed.stages import PROVEN_S, Pipeline, StageJob, describe
 from monitor.config import BedConfig
 from monitor.config.analyses import choose
 from monitor.settings import convert
 
 MAX_NAME = 100
+_ORDERS = ("command", HANDOVER)  # the kinds of note that a bed acts on
+_STAY_CHANGES: dict[str, tuple[StayState, str]] = {
+    "admit": ("admitted", "Admitted"),
+    "standby": ("standby", "Standby"),
+    "resume": ("admitted", "Resumed"),
+    "discharge": ("discharged", "Discharged"),
+    "remove": ("removed", "Bed removed"),
+}
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +44,7 @@ def check_name(name: str) -> str:
 
 
 class Bed:
-    """Jobs run in place unless `defer` takes them; their results then come back through `report`."""
+    """Jobs run in place unless `defer` takes them; their results then come back through `take`."""
 
     def __init__(
         self,
@@ -49,13 +61,21 @@ class Bed:
         self.patient = self.config.patient(source.patient)
         self.engine = Engine(AlarmSettings(self.config.alarms))
         self.now_s = 0.0
-        analyses = choose(source.channels, self.config.only)
-        self.analyses = [analysis.name for analysis in analyses if not analysis.internal]
+        self.stay: StayState = "admitted"
+        self.admission = 0
+        self._analyses = choose(source.channels, self.config.only if source.channels else None)
+        self.analyses = [analysis.name for analysis in self._analyses if not analysis.internal]
         limits, delays_s = self.engine.settings.limits, self.engine.settings.delays_s
-        context = Context(channels=source.channels, patient=self.patient, limits=limits, delays_s=delays_s)
-        self._pipeline = Pipeline(analyses, context, self.config.analysis, strict)
+        self._context = Context(channels=source.channels, patient=self.patient, limits=limits, delays_s=delays_s)
         self._defer, self._strict = defer, strict
+        self._pipeline = self.pipeline(0.0)  # it rests unless the patient is admitted
+        self._unwatched = Recent()
         self._job_failed_s: float | None = None
+
+    def pipeline(self, start_s: float, only: Collection[str] | None = None) -> Pipeline:
+        """This bed's analyses, or some of them, with nothing learned."""
+        chosen = [analysis for analysis in self._analyses if only is None or analysis.name in only]
+        return Pipeline(chosen, structs.replace(self._context, start_s=start_s), self.config.analysis, self._strict)
 
     def warm_up(self) -> None:
         self._pipeline.warm_up()
@@ -63,24 +83,39 @@ class Bed:
     def push(self, batch: Batch) -> list[Event]:
         """Analyse the next batch. A `command` note in it, from a recording, is carried out again at its moment."""
         events: list[Event] = []
-        while note := next((f for f in batch.findings if type(f) is Note and f.kind == "command"), None):
+        while note := next((f for f in batch.findings if type(f) is Note and f.kind in _ORDERS), None):
             batch = Batch(batch.blocks, batch.end_s, [finding for finding in batch.findings if finding is not note])
             if note.at > self.now_s:
                 before, batch = batch.split(note.at)
                 events += self.push(before)
-            events += self.command(convert(note.values or {}, Command))
-        findings = self._pipeline.feed(batch)
+            if note.kind == HANDOVER:
+                events += self._take_over(convert(note.values or {}, Handover))
+            else:
+                events += self.command(convert(note.values or {}, Command))
+        if self.stay != "admitted":
+            self._unwatched.add(batch)
+            findings = batch.findings
+        elif not batch.blocks and batch.end_s == self.now_s:
+            findings = batch.findings
+        else:
+            findings = self._pipeline.feed(batch)
         self.now_s = batch.end_s
         return events + self.report(findings)
 
     def finish(self) -> list[Event]:
         """The stream is over. Alarms that are active stay so."""
-        return self.report(self._pipeline.feed(Batch((), self.now_s), last=True))
+        return self.report(self._pipeline.feed(Batch((), self.now_s), last=True)) if self.stay == "admitted" else []
+
+    def recover(self, now_s: float) -> list[Event]:
+        """An error has cut a batch short, so the stages begin anew after it."""
+        closed, self.now_s = self._pipeline.close(), max(self.now_s, now_s)
+        self._pipeline = self.pipeline(self.now_s)
+        return self.report(closed)
 
     def report(self, findings: Iterable[Finding]) -> list[Event]:
         """Turn findings, in order of `at`, into events, with the alarm timers that fall between them."""
         events: list[Event] = []
-        engine, name = self.engine, self.name
+        engine = self.engine
         conditions: list[Condition] = []
         for finding in self._resolved(findings):
             if conditions and finding.at > conditions[0].at:
@@ -102,28 +137,30 @@ class Bed:
             events += engine.apply(Condition(code="stage_failed", at=self.now_s, present=False, channel="indices"))
         if engine.next_s < self.now_s:
             events += engine.advance(self.now_s)
-        for event in events:
-            event.bed = name
-        return self._timed(events)
+        return self.stamped(events)
 
-    def run(self, job: Job) -> Sequence[Finding]:
+    def run(self, job: Job) -> Sequence[Finding] | Exception:
         """Carry out a job, on any thread."""
         try:
             return list(job.run())
         except Exception as error:
             if self._strict:
                 raise
-            if self._job_failed_s is None:
-                _log.error("an index of bed %s failed at %.1f s", self.name, job.at, exc_info=error)
-            self._job_failed_s = job.at
-            evidence = {"error": f"{type(error).__name__}: {error}"[:300]}
-            return [Condition(code="stage_failed", at=job.at, present=True, channel="indices", evidence=evidence)]
+            return error
+
+    def take(self, job: Job, outcome: Sequence[Finding] | BaseException) -> list[Event]:
+        """What came of a deferred job."""
+        return self.report(self._outcome(job, outcome))
 
     def command(self, command: Command) -> list[Event]:
         """Carry out a command now and log it, or raise InputError and change nothing."""
         values = msgspec.to_builtins(command)
         command, engine, at = convert(values, Command), self.engine, self.now_s
         alarms: list[Alarm] = []
+        if command.action != "admit" and command.patient != Patient():
+            raise InputError(f"{command.action} takes no sex, age, paced or weeks; they belong to admit")
+        if command.action in ("admit", "standby", "resume", "discharge", "remove"):
+            return self._change_stay(command, values)
         if command.action == "acknowledge":
             alarms = engine.acknowledge(at, command.alarm_id)
             text = f"Acknowledged: {', '.join(dict.fromkeys(alarm.message for alarm in alarms)) or 'nothing new'}"
@@ -134,21 +171,19 @@ class Bed:
         elif command.action == "set_limits":
             if not command.limits:
                 raise InputError("set_limits needs `limits`, by alarm code")
+            if self.stay == "discharged":
+                raise InputError("admit the patient first: each stay begins with the configured limits")
             engine.settings.change(command.limits)
             alarms = engine.settle(at)
             changes = [f"{code} {k} = {v}" for code, table in command.limits.items() for k, v in table.items()]
             text = f"Limits changed: {', '.join(changes)}"
         else:
             text = command.text or "Marked"
-        events: list[Event] = [Note(t=at, at=at, kind="command", text=text, values=values), *alarms]
-        for event in events:
-            event.bed = self.name
-        return self._timed(events)
+        return self.stamped([Note(t=at, at=at, kind="command", text=text, values=values), *alarms])
 
     def status(self) -> Status:
         settings = self.engine.settings
         status = Status(
-            bed=self.name,
             t=self.now_s,
             at=self.now_s,
             state="running" if self.now_s else "starting",
@@ -160,22 +195,85 @@ class Bed:
             audio_paused_s=max(0.0, self.engine.audio_paused_until_s - self.now_s),
             synthetic=self.source.synthetic,
             counters=dict(self.source.counters),
+            stay=self.stay,
+            patient=self._known_patient,
         )
-        self._timed([status])
+        self.stamped([status])
         return status
+
+    def stamped(self, events: list[Event]) -> list[Event]:
+        name, admission, start = self.name, self.admission, self.source.start
+        for event in events:
+            event.bed, event.admission = name, admission
+            if start is not None:
+                event.time = start + timedelta(seconds=event.t)
+        return events
+
+    @property
+    def _known_patient(self) -> Patient | None:
+        return self.patient if self.stay in ("admitted", "standby") and self.patient != Patient() else None
+
+    def _stay_event(self, reason: str | None) -> Stay:
+        return Stay(t=self.now_s, at=self.now_s, state=self.stay, patient=self._known_patient, reason=reason)
+
+    def _change_stay(self, command: Command, values: dict[str, Any]) -> list[Event]:
+        """A bed is one stay, so `admit` only opens it. To ask for the state that it is in does no harm."""
+        at, engine, (state, text) = self.now_s, self.engine, _STAY_CHANGES[command.action]
+        if command.action == "admit" and at:
+            raise InputError("this bed has had its patient")
+        if self.stay == "discharged" and state in ("admitted", "standby"):
+            raise InputError("the patient was discharged; admit one first")
+        before, self.stay, engine.watching = self.stay, state, state == "admitted"
+        text = f"{text}: {command.text}" if command.text else text
+        events: list[Event] = [Note(t=at, at=at, kind="command", text=text, values=values)]
+        if before == "admitted" and state != "admitted":
+            events += engine.settle(at)
+            events += self.report(self._pipeline.feed(Batch((), at), last=True) if at else ())
+            events += self.report(self._pipeline.close())
+            self._unwatched, engine.audio_paused_until_s = Recent(at), 0.0
+        if state in ("discharged", "removed"):
+            events += engine.reset(at, lambda alarm: state == "removed" or alarm.code not in OF_THE_MONITOR)
+        events.append(self._stay_event(command.text))
+        if before == "standby" and state == "admitted":
+            events += self.report(self._relearn()) + engine.settle(at)
+        return self.stamped(events)
+
+    def _relearn(self) -> list[Condition]:
+        """New stages, as the electrodes have moved. They catch up on the last seconds, and say what stands now."""
+        start_s = self._unwatched.first_s
+        self._pipeline = self.pipeline(start_s)
+        for batch in self._unwatched.since(start_s):
+            self._pipeline.feed(batch)
+        return [structs.replace(condition, at=self.now_s) for condition in self._pipeline.standing()]
+
+    def _take_over(self, handover: Handover) -> list[Event]:
+        at, engine = self.now_s, self.engine
+        self.stay, self.admission, engine.watching = handover.stay, handover.admission, handover.stay == "admitted"
+        engine.settings.change(handover.limits)
+        events: list[Event] = [*engine.take_over(at, handover.unseen, handover.counts)]
+        if handover.away_s is not None:
+            text, evidence = f"The monitor was restarted after {handover.away_s:.0f} s", {"seconds": handover.away_s}
+            events += [Note(t=at, at=at, kind="info", text=text, values=evidence), self._stay_event("restart")]
+            gap = Condition(code="interrupted", at=at, present=True, message=text, evidence=evidence)
+            events += engine.apply(gap) + engine.apply(structs.replace(gap, present=False))
+        return self.stamped(events)
+
+    def _outcome(self, job: Job, outcome: Sequence[Finding] | BaseException) -> Sequence[Finding]:
+        if not isinstance(outcome, BaseException):
+            return job.accept(outcome) if isinstance(job, StageJob) else outcome
+        if isinstance(job, StageJob) and job.stateful:
+            return job.fail(outcome)
+        if self._job_failed_s is None:
+            _log.error("an index of bed %s failed at %.1f s", self.name, job.at, exc_info=outcome)
+        self._job_failed_s, evidence = job.at, {"error": describe(outcome)}
+        return [Condition(code="stage_failed", at=job.at, present=True, channel="indices", evidence=evidence)]
 
     def _resolved(self, findings: Iterable[Finding]) -> Iterator[Finding]:
         for finding in findings:
-            if type(finding) is Job:
+            if isinstance(finding, Job):
                 if self._defer is None:
-                    yield from self.run(finding)
+                    yield from self._outcome(finding, self.run(finding))
                 else:
                     self._defer(self, finding)
             elif not isinstance(finding, Tap):
                 yield finding
-
-    def _timed(self, events: list[Event]) -> list[Event]:
-        if (start := self.source.start) is not None:
-            for event in events:
-                event.time = start + timedelta(seconds=event.t)
-        return events

@@ -9,7 +9,7 @@ from msgspec import structs
 
 from dsp.blocks import Batch
 from dsp.events import Episode
-from dsp.stage import Condition, Context, Finding, Span, Stage
+from dsp.stage import Condition, Context, Finding, Job, Span, Stage
 from monitor.config.analyses import Analysis
 
 RETRY_S = 1.0
@@ -19,6 +19,10 @@ _log = logging.getLogger(__name__)
 _AT = attrgetter("at")
 
 
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"[:300]
+
+
 class _Slot:
     """One analysis, with what it has left open, so that nothing stays so after a failure."""
 
@@ -26,6 +30,7 @@ class _Slot:
         self.analysis, self.context = analysis, context
         self.stages: list[Stage] | None = analysis.stages(context)
         self.failed_s: float | None = None
+        self.error: BaseException | None = None
         self.conditions: dict[tuple[str, str | None], Condition] = {}
         self.episodes: dict[str, Episode] = {}
 
@@ -42,6 +47,40 @@ class _Slot:
                 else:
                     self.episodes.pop(finding.id, None)
 
+    def close(self, at: float) -> list[Finding]:
+        closed: list[Finding] = [structs.replace(c, at=at, present=False) for c in self.conditions.values()]
+        closed += [structs.replace(episode, at=at, end=at) for episode in self.episodes.values()]
+        self.track(closed)
+        self.stages = None
+        return closed
+
+    def fail(self, at: float, error: BaseException) -> list[Finding]:
+        if self.failed_s is None:
+            _log.error("the analysis %s failed at %.1f s", self.analysis.name, at, exc_info=error)
+        self.failed_s, self.error = at, error
+        return [self.failure(at, error), *self.close(at)]
+
+    def failure(self, at: float, error: BaseException | None = None) -> Condition:
+        evidence = {"error": describe(error)} if error else {}
+        return Condition(code="stage_failed", at=at, present=bool(error), channel=self.analysis.name, evidence=evidence)
+
+
+class StageJob(Job, kw_only=True):
+    """A job that knows its stages, so that what it finds is closed with them."""
+
+    slot: _Slot
+    stages: list[Stage]
+    stateful: bool  # later jobs build on it, so its failure is that of its stages
+
+    def accept(self, findings: Sequence[Finding]) -> Sequence[Finding]:
+        if self.slot.stages is not self.stages:  # nobody would end what it begins
+            return [f for f in findings if not (type(f) is Condition or (type(f) is Episode and f.end is None))]
+        self.slot.track(findings)
+        return findings
+
+    def fail(self, error: BaseException) -> Sequence[Finding]:
+        return self.slot.fail(self.at, error) if self.slot.stages is self.stages else ()
+
 
 class Pipeline:
     """With `strict`, a stage's error is raised instead of alarmed."""
@@ -53,7 +92,7 @@ class Pipeline:
             _Slot(analysis, structs.replace(context, settings=analysis.settings(tables.get(analysis.name, {}))))
             for analysis in analyses
         ]
-        self._strict, self._now_s = strict, 0.0
+        self._strict, self._now_s = strict, context.start_s
 
     def warm_up(self) -> None:
         for slot in self._slots:
@@ -73,28 +112,28 @@ class Pipeline:
                 for stage in slot.stages:
                     if found := list(stage.finish(span) if last else stage.feed(span)):
                         slot.track(found)
-                        findings += found
+                        findings += [self._owned(f, slot, slot.stages) if type(f) is Job else f for f in found]
                         findings.sort(key=_AT)
                 if slot.failed_s is not None and self._now_s >= slot.failed_s + PROVEN_S:
                     slot.failed_s = None
-                    findings.append(self._failure(slot, batch.end_s, None))
+                    findings.append(slot.failure(batch.end_s))
             except Exception as error:
                 if self._strict:
                     raise
-                findings += self._fail(slot, batch.end_s, error)
+                findings += slot.fail(batch.end_s, error)
         self._now_s = batch.end_s
         return findings
 
-    def _fail(self, slot: _Slot, at: float, error: Exception) -> list[Finding]:
-        if slot.failed_s is None:
-            _log.error("the analysis %s failed at %.1f s", slot.analysis.name, at, exc_info=error)
-        closed: list[Finding] = [structs.replace(c, at=at, present=False) for c in slot.conditions.values()]
-        closed += [structs.replace(episode, at=at, end=at) for episode in slot.episodes.values()]
-        slot.track(closed)
-        slot.stages, slot.failed_s = None, at
-        return [self._failure(slot, at, error), *closed]
+    def standing(self) -> list[Condition]:
+        """The conditions that are present, failures included."""
+        failed = [slot.failure(self._now_s, slot.error) for slot in self._slots if slot.failed_s is not None]
+        return [*failed, *(condition for slot in self._slots for condition in slot.conditions.values())]
+
+    def close(self) -> list[Finding]:
+        """End all that is open. The pipeline is of no use after this."""
+        mended = [slot.failure(self._now_s) for slot in self._slots if slot.failed_s is not None]
+        return [*mended, *(finding for slot in self._slots for finding in slot.close(self._now_s))]
 
     @staticmethod
-    def _failure(slot: _Slot, at: float, error: Exception | None) -> Condition:
-        name, evidence = slot.analysis.name, {"error": f"{type(error).__name__}: {error}"[:300]}
-        return Condition(code="stage_failed", at=at, present=error is not None, channel=name, evidence=evidence)
+    def _owned(job: Job, slot: _Slot, stages: list[Stage]) -> StageJob:
+        return StageJob(job.at, job.run, job.sheddable, slot=slot, stages=stages, stateful=not job.sheddable)

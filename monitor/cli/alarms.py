@@ -42,15 +42,18 @@ async def _follow(ward: "RemoteWard", events: str | None, duration_s: float | No
         return ward.problem and f"No link to the MQTT broker: {ward.problem}"
 
     over, log = asyncio.Event(), None
-    service.stop_on_signals(over.set)
+    listeners = service.Listeners(over.set)
+    service.stop_on_signals(over.set, listeners.hang_up)
     async with contextlib.AsyncExitStack() as stack:
         if file := stack.enter_context(event_file(events)):
-            log = EventLog(file.fileno(), lambda trouble: say(trouble or "the events are written again"), over.set)
-            await stack.enter_async_context(log.writing(ward.subscribe("alarm")))
+            gone = listeners.join(on_terminal=file.isatty())
+            log = EventLog(file.fileno(), lambda trouble: say(trouble or "the events are written again"), gone)
+            await stack.enter_async_context(log.writing(ward.subscribe("alarm"), ward.supervisor))
         stream = sys.stderr if events == "-" else sys.stdout
         live = stream.isatty() and events != "-"
-        await stack.enter_async_context(terminal.view(ward, stream, over.set, live=live, rates=False, problem=problem))
-        async with ward, service.supervised():
+        gone = listeners.join(on_terminal=stream.isatty()) if events != "-" or stream.isatty() else lambda: None
+        await stack.enter_async_context(terminal.view(ward, stream, gone, live=live, rates=False, problem=problem))
+        async with ward, service.supervised(lambda: True):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(over.wait(), duration_s)
     if log and log.problem:

@@ -16,7 +16,7 @@ async def _station(broker: Broker, beds: list[str] | None, web: dict[str, Any], 
     from monitor.process import service
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    service.stop_on_signals(stop.set)
+    service.stop_on_signals(stop.set, hang_up=lambda: None)  # its screens still listen
     ward = RemoteWard(broker, beds=beds)
     async with serve(ward, web), ward:
         if duration_s is not None:

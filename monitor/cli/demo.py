@@ -59,6 +59,7 @@ def demo(
     config = Config(
         mqtt={"url": f"mqtt://127.0.0.1:{port}", "commands": True},
         web={} if web is None else {"address": web},
+        state={"enabled": False},
         record={"enabled": False} if record is None else {"directory": str(record)},
     )
     monitor = Monitor(config=config)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from dsp.errors import InputError
 from monitor.cli.shared import flags
+from monitor.console import say
 from monitor.live.monitor import Monitor
 from monitor.outputs.mqtt.settings import read_settings
 from monitor.process.session import run_session
@@ -75,4 +76,8 @@ def run(
             format or own.format, own.rate_hz if rate is None else rate, unit or own.unit, raw_log
         )
         monitor.add(spec, name=name, config=bed_flags, options=options)
+    monitor.await_senders()
+    for name in settings.beds:
+        if name not in monitor.live and (sources or not settings.source(name).source):
+            say(f"the settings of [beds.{name}] are not in force: the beds are {', '.join(monitor.live) or 'to come'}")
     run_session(monitor, events, duration)

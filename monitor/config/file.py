@@ -68,6 +68,7 @@ class Config(BedConfig, kw_only=True):
     mqtt: Table = field(default_factory=dict)
     web: Table = field(default_factory=dict)
     record: Table = field(default_factory=dict)
+    state: Table = field(default_factory=dict)
 
     def bed(self, name: str) -> BedConfig:
         own = {k: v for k, v in self.beds.get(name, {}).items() if k not in BedSource.__struct_fields__}
@@ -101,8 +102,10 @@ def load_config(path: Path | str) -> Config:
                 raise InputError(f"beds.{name}: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its tables or lists are nested too deeply") from None
     except UnicodeError:
         raise InputError(f"{path}: it is not UTF-8 text; save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, InputError) as error:
+    except ValueError as error:  # also a number with thousands of digits
         raise InputError(f"{path}: {error}") from None
     return config

@@ -6,20 +6,21 @@ from collections.abc import Collection, Iterable
 from typing import Self
 
 from dsp.errors import InputError
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Wave
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Stay, Wave
 
 QUEUE_SIZE = 20_000
 TYPES: dict[str, type[Event]] = {
-    "beat": Beat, "index": Index, "episode": Episode, "alarm": Alarm, "note": Note, "wave": Wave, "status": Status,
+    "beat": Beat, "index": Index, "episode": Episode, "alarm": Alarm, "note": Note, "stay": Stay,
+    "wave": Wave, "status": Status,
 }  # fmt: skip
-_KEPT = (Alarm, Episode, Note)
+_KEPT = (Alarm, Episode, Note, Stay)
 
 
 class Subscription:
     """Events in order, from `async with` until the bus closes. Events are shared: do not alter them.
 
     When the queue is full, its older waves, beats, indices and statuses are dropped and counted in `dropped`.
-    Alarms, episodes and notes are never dropped.
+    Alarms, episodes, notes and changes of a stay are never dropped.
     """
 
     def __init__(self, bus: "Bus", types: Collection[str], beds: Collection[str] | None, size: int) -> None:
@@ -47,6 +48,10 @@ class Subscription:
         self.types, self._closed = frozenset(), True
         self._bus.review()
         self._ready.set()
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
 
     def __aiter__(self) -> Self:
         return self

@@ -6,10 +6,13 @@ from typing import Protocol
 from dsp.events import Status
 from monitor.bed.commands import Command
 from monitor.live.bus import Subscription
+from monitor.live.supervisor import Supervisor
 
 
 class Ward(Protocol):
     """Beds to watch, in this process or behind a broker."""
+
+    supervisor: Supervisor
 
     def subscribe(self, *types: str, beds: Collection[str] | None = None) -> Subscription: ...
 

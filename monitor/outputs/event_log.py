@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import logging
 import os
 import time
@@ -9,9 +10,11 @@ from collections.abc import AsyncIterator, Callable
 
 from dsp.events import to_json_lines
 from monitor.live.bus import Subscription
+from monitor.live.supervisor import Supervisor
 
 BUNDLE_S = 0.02
 RETRY_S = 1.0
+STALLED_S = 10.0
 
 _log = logging.getLogger(__name__)
 
@@ -23,12 +26,12 @@ class EventLog:
         self.problem: str | None = None
         self._descriptor, self._trouble, self._gone = descriptor, trouble, gone
         self._unwritten = memoryview(b"")
-        self._closing = False
+        self._closing, self._on_terminal = False, os.isatty(descriptor)
 
     @contextlib.asynccontextmanager
-    async def writing(self, subscription: Subscription) -> AsyncIterator[None]:
+    async def writing(self, subscription: Subscription, supervisor: Supervisor) -> AsyncIterator[None]:
         async with subscription:
-            task = asyncio.create_task(self._copy(subscription))
+            task = supervisor.start("event log", lambda: self._copy(subscription))
             try:
                 yield
             finally:
@@ -44,18 +47,25 @@ class EventLog:
         while self._unwritten or (events := await subscription.drain()):
             self._unwritten = self._unwritten or memoryview(to_json_lines(events))
             problem = None
+            writing = asyncio.ensure_future(asyncio.to_thread(self._write))
+            if not (await asyncio.wait([writing], timeout=STALLED_S))[0]:
+                self._tell(f"the events have not been read for {STALLED_S:g} s")
             try:
-                await asyncio.to_thread(self._write)
-            except BrokenPipeError:
-                return self._gone()
+                await writing
             except OSError as error:
+                if isinstance(error, ConnectionError) or (self._on_terminal and error.errno == errno.EIO):
+                    subscription.close()
+                    return self._gone()
                 problem = f"the events cannot be written: {error.strerror}"
-            if problem != self.problem:
-                self.problem = problem
-                self._trouble(problem)
+            self._tell(problem)
             if problem and self._closing:
                 return
             await asyncio.sleep(RETRY_S if problem else BUNDLE_S)
+
+    def _tell(self, problem: str | None) -> None:
+        if problem != self.problem:
+            self.problem = problem
+            self._trouble(problem)
 
     def _write(self) -> None:
         """After a failure this goes on in the middle of the line where it stopped."""

@@ -14,7 +14,7 @@ from monitor.outputs.terminal import view as terminal
 
 EXIT_S = 30.0  # after a signal, an output that hangs is abandoned this much later
 GC_PAUSE_S = 0.02
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
 
 def tune() -> None:
@@ -44,8 +44,31 @@ def interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
-def stop_on_signals(stop: Callable[[], None]) -> None:
-    """The first signal asks for an orderly end. A second Ctrl-C does not wait for it."""
+class Listeners:
+    """The outputs through which an alarm can reach somebody. The process goes on for as long as there is one."""
+
+    def __init__(self, nobody: Callable[[], None]) -> None:
+        self._nobody = nobody
+        self._left: dict[object, bool] = {}
+
+    def join(self, on_terminal: bool = False) -> Callable[[], None]:
+        """Gives what to call when this output is gone."""
+        self._left[key := object()] = on_terminal
+
+        def gone() -> None:
+            if self._left.pop(key, None) is not None and not self._left:
+                self._nobody()
+
+        return gone
+
+    def hang_up(self) -> None:
+        self._left = {key: False for key, on_terminal in self._left.items() if not on_terminal}
+        if not self._left:
+            self._nobody()
+
+
+def stop_on_signals(stop: Callable[[], None], hang_up: Callable[[], None]) -> None:
+    """The first signal to end asks for an orderly end. A second Ctrl-C does not wait for it."""
     loop, asked = asyncio.get_running_loop(), False
 
     def abandon(number: int) -> None:
@@ -61,14 +84,22 @@ def stop_on_signals(stop: Callable[[], None]) -> None:
             loop.call_soon_threadsafe(stop)
             loop.call_soon_threadsafe(loop.call_later, EXIT_S, abandon, number)
 
+    def handle_hang_up(*_: object) -> None:
+        with contextlib.suppress(RuntimeError):
+            loop.call_soon_threadsafe(hang_up)
+
     for number in _SIGNALS:
-        if number != getattr(signal, "SIGHUP", None) or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            signal.signal(number, handle)
+        signal.signal(number, handle)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, handle_hang_up)
 
 
 @contextlib.asynccontextmanager
-async def supervised() -> AsyncIterator[None]:
-    """Tell systemd that the beds are watched, and each second that the event loop still turns."""
+async def supervised(well: Callable[[], bool]) -> AsyncIterator[None]:
+    """Tell systemd that we are ready, and feed its watchdog each second in which all is `well`.
+
+    Nothing restarts this task: if it dies, systemd restarts the process.
+    """
     address = os.environ.get("NOTIFY_SOCKET")
     if not address:
         yield
@@ -81,8 +112,10 @@ async def supervised() -> AsyncIterator[None]:
                 channel.sendto(state, "\0" + address[1:] if address.startswith("@") else address)
 
         async def reassure() -> None:
+            notify(b"READY=1")
             while True:
-                notify(b"READY=1\nWATCHDOG=1")
+                if well():
+                    notify(b"WATCHDOG=1")
                 await asyncio.sleep(1.0)
 
         task = asyncio.create_task(reassure())

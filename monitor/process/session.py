@@ -5,7 +5,7 @@ import contextlib
 import importlib
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 from typer import Exit
 
@@ -19,39 +19,69 @@ NOTICE = "this is not a certified medical device; never rely on it for care"
 Around = Sequence[contextlib.AbstractAsyncContextManager[Any]]
 
 
-def _outputs(monitor: Monitor, events: str | None) -> list[tuple[str, dict[str, Any]]]:
+def _outputs(monitor: Monitor, events: str | None, listeners: service.Listeners) -> list[tuple[str, dict[str, Any]]]:
     """Modules with `serve(monitor, table)`, an async context that is entered before the beds start."""
-    config = monitor.config
+    config, on_terminal = monitor.config, sys.stderr.isatty()
+    terminal = {"live": on_terminal and events != "-", "gone": listeners.join(True) if on_terminal else lambda: None}
+    # The terminal is first, as from then on nothing waits for standard error. The last column: whether it can alarm.
     wanted = [
-        ("monitor.outputs.mqtt.publisher", config.mqtt, bool(config.mqtt)),
-        ("monitor.outputs.web.server", config.web, config.web.get("enabled", True)),
-        ("monitor.recording.recorder", config.record, config.record.get("enabled", True)),
-        ("monitor.outputs.terminal.view", {"live": sys.stderr.isatty() and events != "-"}, True),
+        ("monitor.outputs.terminal.view", terminal, True, False),
+        ("monitor.recording.memory", config.state, config.state.get("enabled", True), False),
+        ("monitor.outputs.mqtt.publisher", config.mqtt, bool(config.mqtt), True),
+        ("monitor.outputs.web.server", config.web, config.web.get("enabled", True), True),
+        ("monitor.recording.recorder", config.record, config.record.get("enabled", True), False),
     ]
-    return [(module, table) for module, table, enabled in wanted if enabled is not False]
+    for _, _, enabled, listens in wanted:
+        if listens and enabled is not False:
+            listeners.join()
+    return [(module, table) for module, table, enabled, _ in wanted if enabled is not False]
 
 
-async def _session(monitor: Monitor, events: str | None, duration_s: float | None, around: Around) -> None:
+def _event_log(monitor: Monitor, file: BinaryIO, listeners: service.Listeners) -> EventLog:
+    leave = listeners.join(on_terminal=file.isatty())
+
     def trouble(problem: str | None) -> None:
         monitor.report("recording_failed", problem is not None, channel="events", error=problem)
 
-    service.stop_on_signals(monitor.stop)
-    log = None
+    def gone() -> None:
+        leave()
+        if not monitor.stopping:
+            trouble("the reader of the events has left")
+
+    return EventLog(file.fileno(), trouble, gone)
+
+
+def _alarm_on_stray_errors(monitor: Monitor) -> None:
+    """An error in a callback belongs to no task, and would only be logged."""
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if "handle" in context and isinstance(error := context.get("exception"), Exception):
+            monitor.supervisor.failed("event loop", error)
+        else:
+            loop.default_exception_handler(context)
+
+    asyncio.get_running_loop().set_exception_handler(handle)
+
+
+async def _session(monitor: Monitor, events: str | None, duration_s: float | None, around: Around) -> None:
+    listeners, log = service.Listeners(lambda: monitor.abandon("nobody listens any more")), None
+    service.stop_on_signals(lambda: monitor.abandon("it was told to stop"), listeners.hang_up)
+    _alarm_on_stray_errors(monitor)
     async with contextlib.AsyncExitStack() as stack:
         for context in around:
             await stack.enter_async_context(context)
         # Left last, so that a stalled reader delays no other output's end; entered last, so that a mistake in
         # another output's settings does not empty the file.
         last = await stack.enter_async_context(contextlib.AsyncExitStack())
-        for module, table in _outputs(monitor, events):
+        for module, table in _outputs(monitor, events, listeners):
             await stack.enter_async_context(importlib.import_module(module).serve(monitor, table))
         if file := last.enter_context(event_file(events)):
-            log = EventLog(file.fileno(), trouble, monitor.stop)
-            await last.enter_async_context(log.writing(monitor.subscribe()))
+            log = _event_log(monitor, file, listeners)
+            await last.enter_async_context(log.writing(monitor.subscribe(), monitor.supervisor))
         service.tune()
-        async with monitor, service.supervised():
+        async with monitor, service.supervised(lambda: monitor.advancing):
             if duration_s is not None:
-                asyncio.get_running_loop().call_later(duration_s, monitor.stop)
+                asyncio.get_running_loop().call_later(duration_s, monitor.abandon, "its duration is over", False)
             await monitor.wait()
     if log and log.problem:
         monitor.errors.append(log.problem)
@@ -62,6 +92,7 @@ def run_session(
 ) -> None:
     """`around` is entered first and left last: an embedded broker, for one."""
     say(NOTICE)
+    monitor.await_senders()
     for name, bed in monitor.beds.items():
         for note in bed.source.notes:
             say(f"{name}: {note}")

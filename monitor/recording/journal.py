@@ -9,16 +9,15 @@ from msgspec import Struct, structs
 
 from devices.files.bedside import Header, Part, StoredCondition
 from dsp.blocks import INSTANT_S, Batch, Block, Channel, Kind
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note, plain, to_json
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Stay, plain, to_json
 from dsp.stage import Condition
 from monitor.alarms.standing import Standing
 from monitor.bed import Bed
+from monitor.bed.handover import HANDOVER
 from monitor.settings import merged
 
 DAY_S = 86400.0
 CHUNK_S = 0.6  # leaves time for one more block and the write within the second that may be lost
-# The monitor raises these from outside the analysis, so a replay could not find them again.
-_OUTSIDE = frozenset({"device_lost", "link_lost", "overload", "recording_failed"})
 _STEP_S = 10 * INSTANT_S
 
 
@@ -63,6 +62,7 @@ class Journal:
         # What the next day's file has to begin with.
         self._conditions: dict[tuple[str, str | None], Condition] = {}
         self._standing = Standing()
+        self._standby = False
         self._episodes: dict[str, Episode] = {}
         self._started: Counter[str] = Counter()
         self._earlier: Counter[str] = Counter()
@@ -88,7 +88,7 @@ class Journal:
 
     def _add(self, batch: Batch | None, events: Sequence[Event]) -> bool:
         if batch is not None:
-            self._add_signal(batch)
+            (self._add_signal if batch.blocks else self._add_outside)(batch)
         urgent = False
         for event in events:
             if isinstance(event, Beat | Index):
@@ -98,14 +98,16 @@ class Journal:
                 self._episodes[event.id] = event
                 if event.end is not None:
                     del self._episodes[event.id]
-            elif isinstance(event, Alarm | Note):
+            elif isinstance(event, Alarm | Note | Stay):
                 self._vital.append(text := to_json(event))
                 self._events.append(text)
                 if isinstance(event, Alarm):
-                    self._add_alarm(event, outside=batch is None)
+                    self._add_alarm(event)
+                elif isinstance(event, Stay):
+                    self._standby = event.state == "standby"
                 elif event.kind == "command":
                     self._add_command(event)
-                urgent = urgent or isinstance(event, Alarm) or event.kind == "command"
+                urgent = urgent or not isinstance(event, Note) or event.kind == "command"
         return urgent
 
     def _add_signal(self, batch: Batch) -> None:
@@ -125,10 +127,26 @@ class Journal:
                     part.labels = (part.labels or "") + labels
                 data.append(values.astype("<f8", copy=False).tobytes())
         for finding in batch.findings:
+            self._add_input(finding)
+
+    def _add_outside(self, batch: Batch) -> None:
+        """The monitor tells a bed these from outside the analysis, so a replay could not find them again."""
+        for finding in batch.findings:
             if isinstance(finding, Condition):
-                self._add_condition(finding)
-            elif isinstance(finding, Beat | Index | Episode) or (type(finding) is Note and finding.kind != "command"):
-                self._inputs.append(to_json(finding))
+                # Signal time may stand still; a small step keeps the order of what happens then.
+                self._outside_s = max(finding.at, self._outside_s + _STEP_S)
+                finding = structs.replace(finding, at=self._outside_s)
+            self._add_input(finding)
+
+    def _add_input(self, finding: object) -> None:
+        if isinstance(finding, Condition):
+            self._add_condition(finding)
+        elif isinstance(finding, Beat | Index | Episode | Note) and getattr(finding, "kind", None) != "command":
+            self._inputs.append(to_json(finding))
+            if isinstance(finding, Note) and finding.kind == HANDOVER:
+                handover = finding.values or {}
+                self._settings = merged(self._settings, {"alarms": handover.get("limits", {})})
+                self._standby = handover.get("stay") == "standby"
 
     def _add_condition(self, condition: Condition) -> None:
         self._inputs.append(msgspec.json.encode(StoredCondition(**plain(structs.asdict(condition)))))
@@ -137,17 +155,10 @@ class Journal:
         else:
             self._conditions.pop((condition.code, condition.channel), None)
 
-    def _add_alarm(self, alarm: Alarm, outside: bool) -> None:
+    def _add_alarm(self, alarm: Alarm) -> None:
         self._standing.take(alarm)
         if alarm.phase == "start":
             self._started[alarm.code] = _number(alarm.id)
-        if outside and alarm.code in _OUTSIDE and alarm.phase in ("start", "end"):
-            # Signal time stands still while a feed is silent; a small step keeps the order of what happens then.
-            self._outside_s = at = max(alarm.at, self._outside_s + _STEP_S)
-            present, channel = alarm.phase == "start", alarm.channel
-            self._add_condition(
-                Condition(code=alarm.code, at=at, present=present, channel=channel, evidence=alarm.evidence)
-            )
 
     def _add_command(self, note: Note) -> None:
         values = dict(note.values or {})
@@ -187,6 +198,10 @@ class Journal:
         self._cut()
         self._offset_s = edge_s
         self._header = self._new_header(self._settings)
+        if self._standby:
+            self._inputs.append(
+                to_json(Note(t=edge_s, at=edge_s, kind="command", text="", values={"action": "standby"}))
+            )
         for condition in list(self._conditions.values()):
             self._add_condition(structs.replace(condition, at=edge_s, t=None))
         self._events += map(to_json, sorted([*self._standing, *self._episodes.values()], key=lambda event: event.at))

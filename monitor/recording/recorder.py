@@ -21,6 +21,7 @@ from dsp.events import Event
 from monitor.bed import Bed
 from monitor.console import say
 from monitor.live.monitor import Monitor
+from monitor.live.outlet import Gate, new_gate
 from monitor.recording.journal import CHUNK_S, Journal
 from monitor.recording.store import tidy
 from monitor.recording.writer import Lane, Writer
@@ -42,9 +43,9 @@ class Settings(Struct, kw_only=True, forbid_unknown_fields=True):
     alarm_wait_ms: Annotated[float, Meta(ge=0, le=5000)] = 30.0
 
 
-def default_directory() -> Path:
+def data_directory() -> Path:
     home = os.environ.get("XDG_DATA_HOME", "")
-    return Path(home if os.path.isabs(home) else os.path.expanduser("~/.local/share"), "bedside", "recordings")
+    return Path(home if os.path.isabs(home) else os.path.expanduser("~/.local/share"), "bedside")
 
 
 @dataclass
@@ -55,38 +56,23 @@ class _Kept:
     problem: str | None = None
 
 
-def _release(gate: "asyncio.Future[None]") -> None:
-    if not gate.done():
-        gate.set_result(None)
-
-
 class Recorder:
     """The monitor's keeper. It lives on the event loop and leaves all I/O to the writer's thread."""
 
     def __init__(self, monitor: Monitor, folder: Path, alarm_wait_s: float) -> None:
         self._monitor, self._folder, self._alarm_wait_s = monitor, folder, alarm_wait_s
-        self._writer = Writer(folder)
-        self._beds: dict[str, _Kept] = {}
-        self._loop = asyncio.get_running_loop()
+        self._writer = Writer(folder, monitor.supervisor)
+        self._beds: dict[Bed, _Kept] = {}
 
-    def keep(self, bed: Bed, batch: Batch | None, events: Sequence[Event]) -> "asyncio.Future[None] | None":
-        kept = self._beds.get(bed.name)
-        if kept is None or kept.journal.bed is not bed:
-            if kept is not None:
-                self._writer.submit(kept.lane, kept.journal.take(), last=True)
-            self._beds[bed.name] = kept = _Kept(Journal(bed), self._writer.lane(), time.monotonic())
+    def keep(self, bed: Bed, batch: Batch | None, events: Sequence[Event]) -> Gate | None:
+        if (kept := self._beds.get(bed)) is None:
+            self._beds[bed] = kept = _Kept(Journal(bed), self._writer.lane(), time.monotonic())
         urgent = kept.journal.add(batch, events)
         if not urgent or kept.problem:
             if urgent or kept.journal.due:
                 self._hand_over(kept)
             return None
-        gate: asyncio.Future[None] = self._loop.create_future()
-        self._loop.call_later(self._alarm_wait_s, _release, gate)
-
-        def stored() -> None:
-            with contextlib.suppress(RuntimeError):  # the loop is gone
-                self._loop.call_soon_threadsafe(_release, gate)
-
+        gate, stored = new_gate(self._alarm_wait_s)
         self._writer.submit(kept.lane, kept.journal.take(), stored)
         return gate
 
@@ -99,41 +85,43 @@ class Recorder:
         """Hand over what a slow or silent bed has left, and turn the writer's troubles into alarms."""
         while True:
             await asyncio.sleep(_ROUND_S)
-            now_s, beds = time.monotonic(), self._monitor.beds
-            for name, kept in list(self._beds.items()):
-                lane = kept.lane
-                if beds.get(name) is not kept.journal.bed:
-                    self._writer.submit(self._beds.pop(name).lane, kept.journal.take(), last=True)
+            now_s = time.monotonic()
+            for bed, kept in list(self._beds.items()):
+                lane, live = kept.lane, self._monitor.live.get(bed.name)
+                if not (live and live.is_recorded(bed)):
+                    self._writer.submit(self._beds.pop(bed).lane, kept.journal.take(), last=True)
+                    if kept.problem and not any(k.problem for b, k in self._beds.items() if b.name == bed.name):
+                        self._monitor.report("recording_failed", False, bed.name)
                     continue
                 if now_s - kept.handed_s > CHUNK_S + _ROUND_S / 2:
                     self._hand_over(kept)
                 problem = lane.error or lane.sync_error
                 if not problem and now_s - min(lane.since_s or now_s, lane.unsynced_s or now_s) > STUCK_S:
                     problem = f"writing is over {STUCK_S:g} s behind: the disk is stuck, or the machine overloaded"
-                counters = kept.journal.bed.source.counters
+                counters = bed.source.counters
                 if round(lane.lost_s) > counters["unrecorded_s"]:
                     counters["unrecorded_s"] = round(lane.lost_s)
                     problem = problem or "the disk is too slow"
                 changed, kept.problem = bool(problem) != bool(kept.problem), problem
                 if changed:
                     evidence = {"error": problem, "directory": str(self._folder)} if problem else {}
-                    self._monitor.report("recording_failed", bool(problem), name, **evidence)
+                    self._monitor.report("recording_failed", bool(problem), bed.name, **evidence)
 
     def close(self) -> None:
         for kept in self._beds.values():
             self._hand_over(kept)
         self._writer.close(STUCK_S)
-        for name, kept in self._beds.items():
+        for bed, kept in self._beds.items():
             if kept.lane.chunks or kept.lane.lost_s:
                 _log.warning(
-                    "the recording of bed %s is incomplete: %s", name, kept.lane.error or "the disk fell behind"
+                    "the recording of bed %s is incomplete: %s", bed.name, kept.lane.error or "the disk fell behind"
                 )
 
 
 def _prepare(settings: Settings) -> Path:
     """A folder that the user names and cannot use is a mistake. Any other trouble is an alarm, and monitoring runs."""
     if settings.directory is None:
-        return default_directory()
+        return data_directory() / "recordings"
     folder = Path(os.path.expanduser(settings.directory)).absolute()
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -147,7 +135,7 @@ def _prepare(settings: Settings) -> Path:
 
 
 def _allow_open_files() -> None:
-    """Each bed holds three, and a ward would run into the usual soft limit."""
+    """Each bed holds four, and a ward would run into the usual soft limit."""
     if sys.platform != "win32":
         import resource
 
@@ -172,9 +160,9 @@ async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[Non
     folder, stop = _prepare(settings), threading.Event()
     say(f"recording to {folder}")
     _allow_open_files()
-    threading.Thread(target=_keep_tidy, args=(folder, settings.keep_days, stop), name="tidy", daemon=True).start()
+    monitor.supervisor.thread("recorder", "tidy", lambda: _keep_tidy(folder, settings.keep_days, stop))
     monitor.keeper = recorder = Recorder(monitor, folder, settings.alarm_wait_ms / 1000)
-    watching = asyncio.create_task(recorder.watch())
+    watching = monitor.supervisor.start("recorder", recorder.watch)
     try:
         yield
     finally:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import msgspec
 
-from devices.files.bedside import APPLICATION_ID, SCHEMA, VERSION, Header
+from devices.files.bedside import APPLICATION_ID, SCHEMA, VERSION, Header, has_log
 from monitor.recording.journal import Chunk
 
 _INSERT = "INSERT INTO chunks (end_s, events, inputs, blocks, samples) VALUES (?, ?, ?, ?, ?)"
@@ -144,7 +144,7 @@ def tidy(folder: Path, keep_days: float | None) -> None:
         with contextlib.suppress(OSError, sqlite3.Error):
             written_s = max(each.stat().st_mtime for each in (path, log) if each is path or each.exists())
             old = keep_days is not None and time.time() - written_s > keep_days * 86400
-            if not old and not log.exists():
+            if not old and not has_log(path):  # a copy that lacks its log must not come to look whole
                 continue
             db = sqlite3.connect(f"{path.resolve().as_uri()}?mode=rw", uri=True, timeout=0)
             with contextlib.closing(db):

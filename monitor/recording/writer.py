@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from monitor.live.supervisor import Supervisor
 from monitor.recording.journal import Chunk
 from monitor.recording.store import Store
 
@@ -43,24 +44,22 @@ class Lane:
 class Writer:
     """Beds take turns, but one with an alarm waiting goes first."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, supervisor: Supervisor) -> None:
+        self._folder, self._supervisor = folder, supervisor
         self._lanes: list[Lane] = []
         self._turns: dict[Lane, None] = {}
         self._changed = threading.Condition()
         self._stopping = False
         self._to_sync: queue.SimpleQueue[Lane | None] = queue.SimpleQueue()
         self._syncers = 0
-        # A daemon, so that a disk that never answers cannot keep the process from ending.
-        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
-        self._thread.start()
+        self._thread = supervisor.thread("recorder", "recorder", self._run)
 
     def lane(self) -> Lane:
         with self._changed:
             self._lanes.append(lane := Lane(Store(self._folder)))
         if self._syncers < SYNCERS:
             self._syncers += 1
-            threading.Thread(target=self._sync, name="recorder-sync", daemon=True).start()
+            self._supervisor.thread("recorder", "recorder-sync", self._sync)
         return lane
 
     def submit(

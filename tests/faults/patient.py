@@ -69,7 +69,7 @@ def stages(context):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    for flag in ("--mqtt", "--events", "--record"):
+    for flag in ("--mqtt", "--events", "--record", "--state"):
         parser.add_argument(flag)
     flags = parser.parse_args()
     analyses.ANALYSES["beats"] = analyses.Analysis("beats", "__main__", (Kind.BEATS,))
@@ -78,6 +78,7 @@ if __name__ == "__main__":
         only=["beats"],
         alarms={code: {"delay_s": 0, "clear_s": 0} for code in ("hr_high", "hr_low", "pause")},
         mqtt={"url": flags.mqtt, "commands": True},
+        state={"directory": flags.state} if flags.state else {"enabled": False},
         web={"enabled": False},
         record={"directory": flags.record} if flags.record else {"enabled": False},
     )

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import hashlib
 import logging
 import socket
@@ -10,21 +11,23 @@ from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 import msgspec
+from msgspec import structs
 from paho.mqtt.client import MQTTMessageInfo
 
 from devices.links.mqtt import TIMEOUT_S, WINDOW, Link, LinkError, Message, stay_connected
 from dsp.errors import InputError
-from dsp.events import Alarm, Note, Status, from_json
+from dsp.events import Alarm, Event, Note, Status, Stay, from_json
+from dsp.stage import Condition
 from monitor.bed.commands import Command
 from monitor.live.bus import Subscription
 from monitor.live.monitor import Monitor
+from monitor.outputs.mqtt.echo import Echo
 from monitor.outputs.mqtt.outbox import Outbox
 from monitor.outputs.mqtt.settings import Settings, read_settings
-from monitor.outputs.mqtt.wire import MAX_PAYLOAD_BYTES, Presence, bed_topic, monitor_topic, parse
+from monitor.outputs.mqtt.wire import MAX_PAYLOAD_BYTES, Presence, bed_topic, leaf_of, monitor_topic, parse
 
 TICK_S = 0.05  # waves, beats and indices leave in bundles; alarms at once
 PRESENCE_S = 1.0
-ECHO_BEATS = 10  # a bed whose status has not come back after this many heartbeats is being dropped by the broker
 START_S = 2.0  # the beds wait this long at most for the first connection
 FLUSH_S = 5.0  # and the exit this long for undelivered alarms
 RECENT_S = 60.0  # of a feed's history, this much is published
@@ -39,7 +42,7 @@ class Publisher:
         self.closing = False
         self._monitor, self._settings, self._time = monitor, settings, asyncio.get_running_loop().time
         # The same in each run, so that a restart replaces the last will of the run before.
-        digest = hashlib.sha256(repr((socket.gethostname(), sorted(monitor.beds))).encode()).hexdigest()
+        digest = hashlib.sha256(repr((socket.gethostname(), sorted(monitor.live))).encode()).hexdigest()
         self._name = settings.name or f"monitor-{digest[:8]}"
         self._topic = monitor_topic(self._name)
         self._outbox = Outbox(monitor.run_id, self._topic)
@@ -49,10 +52,10 @@ class Publisher:
         self._sent: deque[tuple[MQTTMessageInfo, Message | None]] = deque()  # None is not worth sending again
         self._statuses: dict[str, Message] = {}
         self._due: dict[str, None] = {}  # beds whose status is still to be sent
-        self._history_s: dict[str, float] = {}
-        self._joined: set[str] = set()
-        self._unechoed: dict[str, int] = {}
-        self._barred: set[str] = set()
+        self._echoes: dict[str, Echo] = {}  # of the beds that this connection listens to
+        self._troubles: dict[str, str | None] = {}
+        self._mark = f'"run":"{monitor.run_id}"'.encode()  # spares decoding our own messages
+        self._retained = True
         self._commands: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_COMMANDS)
 
     @property
@@ -68,19 +71,20 @@ class Publisher:
         await stay_connected(self._settings, self._work, self._receive, self._lost, identifier=identifier, will=will)
 
     async def take_urgent(self, subscription: Subscription) -> None:
-        while events := await subscription.drain():
-            for event in events:
-                if isinstance(event, Status):
-                    self._statuses[event.bed], self._due[event.bed] = self._outbox.status(event), None
-                else:
-                    self._outbox.keep(event)
-            if self._link and self._outbox.waiting:
+        async for event in subscription:  # one by one, so that an error costs no other
+            if isinstance(event, Status):
+                self._statuses[event.bed], self._due[event.bed] = self._outbox.status(event), None
+            else:
+                self._outbox.keep(event)
+                if isinstance(event, Stay) and event.state == "removed":
+                    self._leave(event.bed)
+            if self._link and self._outbox.waiting and not subscription.queued:
                 with contextlib.suppress(LinkError):  # `_work` is about to hear of it
                     self._send_waiting(self._link)
 
     async def take_bulk(self, subscription: Subscription) -> None:
         while events := await subscription.drain():
-            messages = [self._outbox.numbered(event) for event in events if event.at >= self._live_from_s(event.bed)]
+            messages = [self._outbox.numbered(event) for event in events if self._is_live(event)]
             if self._link and not self._link.congested:
                 self._link.publish_many(messages)
             await asyncio.sleep(TICK_S)
@@ -94,22 +98,31 @@ class Publisher:
                 values = msgspec.to_builtins(command)
                 if command.action not in self._settings.actions:
                     raise InputError(f"this monitor does not take {command.action} over MQTT; see mqtt.commands")
+                if (echo := self._echoes.get(bed)) and echo.rival:
+                    raise InputError(f"two monitors use the name of {bed}; rename one of the beds")
                 await self._monitor.command(bed, command)
             except (InputError, ValueError, msgspec.DecodeError, RecursionError) as error:
-                at = self._monitor.beds[bed].now_s
-                if self._link:
-                    self._outbox.keep(Note(bed=bed, t=at, at=at, kind="refused", text=str(error)[:300], values=values))
+                if self._link and (live := self._monitor.live.get(bed)):
+                    note = Note(
+                        t=live.bed.now_s, at=live.bed.now_s, kind="refused", text=str(error)[:300], values=values
+                    )
+                    self._outbox.keep(*live.bed.stamped([note]))
 
-    def _live_from_s(self, bed: str) -> float:
+    def _is_live(self, event: Event) -> bool:
         """A feed's history comes all at once, and would swamp the broker."""
-        if bed not in self._history_s:
-            self._history_s[bed] = getattr(self._monitor.beds[bed].source, "head_start_s", 0.0)
-        return self._history_s[bed] - RECENT_S
+        live = self._monitor.live.get(event.bed)
+        return live is not None and event.at >= live.history_s - RECENT_S
 
     async def _work(self, link: Link) -> None:
         self._link = link
         self._outbox.restore()
-        self._joined.clear()
+        self._echoes.clear()
+        if self._retained and not link.retains:
+            _log.warning(
+                "%s allows no retained messages; those who join learn what stands from the next status",
+                self._settings.url,
+            )
+        self._retained = link.retains
         self._due = dict.fromkeys(self._statuses)
         self._send(link, self._presence("running"), again=False)
         present_s = answered_s = self._time()
@@ -145,6 +158,9 @@ class Publisher:
     def _send_waiting(self, link: Link) -> None:
         waiting = self._outbox.waiting
         while waiting and len(self._sent) < WINDOW:
+            bed, family = parse(waiting[0].topic)
+            if family == "alarm" and bed in self._monitor.live and bed and waiting[0].payload:
+                self._join(link, bed).alarm_sent(waiting[0].topic.rpartition("/")[2])
             self._send(link, waiting[0], again=True)
             waiting.popleft()
         link.flush()
@@ -152,49 +168,68 @@ class Publisher:
     def _send_statuses(self, link: Link) -> None:
         due, self._due, messages = self._due, {}, []
         for bed in due:
-            if bed not in self._joined:
-                self._join(link, bed)
             if history := self._outbox.history(bed):
                 messages.append(history)
             messages.append(self._statuses[bed])
-            if bed in self._unechoed:
-                self._unechoed[bed] += 1
-                if self._unechoed[bed] == ECHO_BEATS:
-                    self._bar(bed)
+            self._join(link, bed).status_sent()
         link.publish_many(messages)
+        for bed in due:
+            self._judge(bed)
 
-    def _join(self, link: Link, bed: str) -> None:
-        """Ask for what an earlier run left on the bed, and for proof that the broker passes our messages on."""
-        self._joined.add(bed)
-        self._unechoed[bed] = 0
-        link.subscribe([bed_topic(bed, "alarm/+"), bed_topic(bed, "status")])
-        if self._settings.actions:
-            link.subscribe([bed_topic(bed, "command")], qos=1)
+    def _join(self, link: Link, bed: str) -> Echo:
+        if bed not in self._echoes:
+            self._echoes[bed] = Echo()
+            link.subscribe([bed_topic(bed, "alarm/+"), bed_topic(bed, "status")])
+            if self._settings.actions:
+                link.subscribe([bed_topic(bed, "command")], qos=1)
+        return self._echoes[bed]
 
-    def _bar(self, bed: str) -> None:
-        """MQTT 3.1.1 acknowledges even what the topic permissions forbid."""
-        self._barred.add(bed)
-        problem = f"the broker does not pass on {bed_topic(bed, '#')}; let this user read and write it"
-        _log.warning("%s", problem)
-        self._monitor.report("link_lost", True, bed, error=problem)
+    def _leave(self, bed: str) -> None:
+        for table in (self._statuses, self._due, self._troubles):
+            table.pop(bed, None)
+        if self._echoes.pop(bed, None) and self._link:
+            for leaf in ("alarm/+", "status", "command"):
+                self._link.unsubscribe(bed_topic(bed, leaf))
+
+    def _judge(self, bed: str) -> None:
+        echo, trouble = self._echoes[bed], None
+        if echo.dropped:
+            trouble = f"the broker does not pass on {bed_topic(bed, echo.dropped)}; let this user read and write it"
+        elif echo.rival:
+            trouble = f"another monitor publishes a bed named {bed}; rename one of the two"
+        if trouble != self._troubles.get(bed):
+            self._troubles[bed] = trouble
+            if trouble:
+                _log.warning("%s", trouble)
+            if live := self._monitor.live.get(bed):
+                message = "The MQTT broker drops this bed's messages" if echo.dropped else "Two monitors use this name"
+                found = Condition(code="link_lost", at=0.0, present=bool(trouble), channel="topics", message=message)
+                live.tell(structs.replace(found, evidence={"error": trouble}))
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         bed, family = parse(topic)
-        if bed is None or bed not in self._joined or len(payload) > MAX_PAYLOAD_BYTES:
+        if bed is None or not (echo := self._echoes.get(bed)) or not 0 < len(payload) <= MAX_PAYLOAD_BYTES:
             return
-        if family == "command" and payload and not retained and not self._commands.full():
-            self._commands.put_nowait((bed, payload))
-        elif family == "alarm" and retained:
+        if family == "command":
+            if not retained and not self._commands.full():
+                self._commands.put_nowait((bed, payload))
+        elif self._mark not in payload:
             with contextlib.suppress(ValueError):
-                if isinstance(alarm := from_json(payload), Alarm) and topic == bed_topic(
-                    alarm.bed, f"alarm/{alarm.code}"
-                ):
-                    self._outbox.supersede(alarm, self._monitor.beds[bed].now_s)
-        elif family == "status" and not retained and self._unechoed.pop(bed, None) is not None and self._link:
-            self._link.unsubscribe(topic)
-            if bed in self._barred:
-                self._barred.remove(bed)
-                self._monitor.report("link_lost", False, bed)
+                self._take_foreign(topic, from_json(payload), echo, retained)
+        elif family == "alarm":
+            echo.alarm_heard(topic.rpartition("/")[2])
+        elif not retained:
+            for code in echo.status_heard():
+                self._outbox.repeat(bed, code)
+            if echo.alone and (live := self._monitor.live.get(bed)):
+                self._outbox.supersede(bed, live.bed.now_s)
+
+    def _take_foreign(self, topic: str, event: Event, echo: Echo, retained: bool) -> None:
+        if topic == bed_topic(event.bed, leaf_of(event)):
+            if isinstance(event, Alarm):
+                self._outbox.find(event)
+            elif not retained:
+                echo.rival_heard()
 
     def _presence(self, state: Any) -> Message:
         self._presences += 1
@@ -203,7 +238,7 @@ class Publisher:
             run=self._monitor.run_id,
             seq=0 if state == "lost" else self._presences - 1,
             state=state,
-            beds=len(self._monitor.beds),
+            beds=len(self._monitor.live),
             commands=self._settings.actions,
         )
         return Message(self._topic, msgspec.json.encode(presence), retain=True)
@@ -213,7 +248,6 @@ class Publisher:
         self._collect_receipts()
         self._outbox.waiting.extendleft(message for _, message in reversed(self._sent) if message)
         self._sent.clear()
-        self._barred.clear()
         if problem != self.problem:
             _log.warning("no link to the MQTT broker %s: %s; alarms are kept for it", self._settings.url, problem)
             self._monitor.report("link_lost", True, broker=self._settings.url, error=problem)
@@ -235,12 +269,13 @@ async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[Non
     publisher = Publisher(monitor, settings)
     bulk_types = ["index"] + ["beat"] * settings.beats + ["wave"] * settings.waves
     async with (
-        monitor.subscribe("alarm", "episode", "note", "status") as urgent,
+        monitor.subscribe("alarm", "episode", "note", "stay", "status") as urgent,
         monitor.subscribe(*bulk_types) as bulk,
     ):
-        readers = [asyncio.create_task(publisher.take_urgent(urgent)), asyncio.create_task(publisher.take_bulk(bulk))]
-        connection = asyncio.create_task(publisher.connect())
-        tasks = [*readers, connection, asyncio.create_task(publisher.take_commands())]
+        start = functools.partial(monitor.supervisor.start, "mqtt")
+        readers = [start(lambda: publisher.take_urgent(urgent)), start(lambda: publisher.take_bulk(bulk))]
+        connection = start(publisher.connect)
+        tasks = [*readers, connection, start(publisher.take_commands)]
         try:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(publisher.tried.wait(), START_S)
@@ -248,7 +283,7 @@ async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[Non
         finally:
             urgent.close()
             bulk.close()
-            await asyncio.wait(readers)
+            await asyncio.wait(readers, timeout=FLUSH_S)
             publisher.closing = True
             await asyncio.wait([connection], timeout=FLUSH_S if publisher.problem is None else START_S)
             if publisher.undelivered:

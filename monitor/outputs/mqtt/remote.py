@@ -86,6 +86,7 @@ class RemoteBed:
             t=at,
             at=at,
             time=datetime.now(UTC),
+            admission=self._status.admission,
             id=f"link_lost-remote-{next(_LOSSES)}",
             code="link_lost",
             phase="start",
@@ -107,6 +108,11 @@ class RemoteBed:
             return []
         self.loss = structs.replace(self.loss, phase="update", acknowledged=True)
         return [self.loss]
+
+    def acknowledge_here(self, alarm_id: str | None) -> list[Alarm]:
+        """Its monitor has ended and cannot, so each station does it for itself."""
+        chosen = [alarm for alarm in self._standing if alarm_id in (None, alarm.id) and not alarm.acknowledged]
+        return [self._standing.take(structs.replace(alarm, phase="update", acknowledged=True)) for alarm in chosen]
 
     def _reach(self, seq: int) -> None:
         if seq > self._seq:

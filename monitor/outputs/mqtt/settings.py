@@ -1,16 +1,15 @@
 """The `[mqtt]` table."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
 from msgspec import Meta
 
 from devices.links.broker import Broker
 from dsp.errors import InputError
+from monitor.bed.commands import Action
 from monitor.settings import convert
-
-Action = Literal["acknowledge", "pause_audio", "resume_audio", "mark", "set_limits"]
 
 
 class Settings(Broker, kw_only=True, forbid_unknown_fields=True):
@@ -21,10 +20,11 @@ class Settings(Broker, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def actions(self) -> list[str]:
-        """What subscribers may ask. Changing limits from afar has to be named."""
+        """What subscribers may ask. Changing limits or the stay from afar has to be named."""
         if self.commands is True:
             return ["acknowledge", "pause_audio", "resume_audio", "mark"]
-        return list(self.commands or ())
+        named: list[str] = list(self.commands or ())
+        return [*named, "resume"] if "standby" in named and "resume" not in named else named
 
 
 def read_settings(table: Mapping[str, Any], url: str | None = None) -> Settings:

@@ -1,10 +1,12 @@
 """The beds of monitors elsewhere, followed through a broker."""
 
 import asyncio
+import contextlib
 import logging
 import time
 import uuid
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Self
 
 import msgspec
@@ -12,15 +14,28 @@ import msgspec
 from devices.links.broker import Broker
 from devices.links.mqtt import TIMEOUT_S, Link, LinkError, stay_connected
 from dsp.errors import InputError
-from dsp.events import Alarm, Event, Note, Status, from_json
+from dsp.events import Alarm, Event, Note, Status, Stay, from_json
+from monitor.alarms.rules import RULES
 from monitor.bed.commands import Command
 from monitor.live.bus import Bus, Subscription
+from monitor.live.supervisor import Supervisor
 from monitor.outputs.mqtt.remote import RemoteBed
-from monitor.outputs.mqtt.wire import MAX_PAYLOAD_BYTES, MONITORS, ROOT, History, Presence, bed_topic, escape, parse
+from monitor.outputs.mqtt.wire import (
+    MAX_PAYLOAD_BYTES,
+    MONITORS,
+    RETAINED,
+    ROOT,
+    History,
+    Presence,
+    bed_topic,
+    escape,
+    parse,
+)
 
 SILENT_S = 5.0
 MAX_BEDS = 20_000
 MONITOR_LOST, BROKER_LOST = "Monitor lost: this bed is not being followed", "Link to the MQTT broker lost"
+STATION_FAILED = "A part of this station failed and is restarting"
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +60,9 @@ class RemoteWard:
         self._broker, self._alarms_only, self._clock = broker, alarms_only, clock
         self._levels = [escape(bed) for bed in beds] if beds else ["+"]
         self._expected, self._began_s = list(beds or ()), clock()
+        self.supervisor = Supervisor(self._failed)
         self._bus = Bus()
+        self._codes: dict[str, set[str]] = {}  # by bed: the alarms that the broker may retain
         self._link: Link | None = None
         self._connections = 0
         self._beds: dict[str, RemoteBed] = {}
@@ -61,8 +78,8 @@ class RemoteWard:
 
     async def __aenter__(self) -> Self:
         identifier = f"bedside-{uuid.uuid4().hex[:12]}"
-        connect = stay_connected(self._broker, self._work, self._receive, self._lost, identifier=identifier)
-        self._tasks = [asyncio.create_task(connect), asyncio.create_task(self._watch())]
+        connect = partial(stay_connected, self._broker, self._work, self._receive, self._lost, identifier=identifier)
+        self._tasks = [self.supervisor.start("mqtt", connect), self.supervisor.start("heartbeat", self._watch)]
         return self
 
     async def __aexit__(self, *error: object) -> None:
@@ -86,6 +103,10 @@ class RemoteWard:
             raise InputError(f"there is no bed {bed!r}")
         if remote.loss and command.action == "acknowledge" and command.alarm_id in (None, remote.loss.id):
             return self._announce(remote, remote.acknowledge_loss())
+        if remote.ended and command.action == "acknowledge":
+            return self._announce(remote, remote.acknowledge_here(command.alarm_id))
+        if (remote.loss or remote.ended) and command.action == "remove" and self._link:
+            return await self._remove(self._link, remote)
         if remote.loss or remote.ended or self._link is None:
             raise InputError(f"the monitor of {bed} is out of reach")
         twin = self._beds.get(_twin(bed, self._replaced.get(bed)))
@@ -106,6 +127,23 @@ class RemoteWard:
         if note.kind == "refused":
             raise InputError(note.text)
 
+    async def _remove(self, link: Link, bed: RemoteBed) -> None:
+        """Its monitor is gone, so its retained topics are cleared from here. Their echo takes it off each station."""
+        if not bed.run or bed.name.endswith(_twin("", bed.run)):  # it has no topics of its own
+            return self._forget(bed.name)
+        with contextlib.suppress(LinkError, TimeoutError):
+            for leaf in (*(f"alarm/{code}" for code in self._codes.get(bed.name, ())), *RETAINED):
+                link.publish(bed_topic(bed.name, leaf), b"", retain=True)
+            async with asyncio.timeout(TIMEOUT_S):
+                while self._beds.get(bed.name) is bed:  # noqa: ASYNC110
+                    await asyncio.sleep(0.05)
+                return
+        raise InputError(f"the broker keeps the bed; let this user write {bed_topic(bed.name, '#')}")
+
+    def _failed(self, part: str, error: str | None) -> None:
+        for bed in self._beds.values() if error else ():
+            self._announce(bed, bed.lose(STATION_FAILED, f"{part}: {error}"))
+
     async def _work(self, link: Link) -> None:
         self._link = link
         self._connections += 1
@@ -115,7 +153,7 @@ class RemoteWard:
         # Retained messages come in this order. On a return, what we missed goes before how things stand.
         for leaf in ("status", "history") if self._connections == 1 else ("history", "status"):
             link.subscribe(self._topics(leaf))
-        link.subscribe([*self._topics("alarm/+", "note"), f"{ROOT}/{MONITORS}/+/status"], qos=1)
+        link.subscribe([*self._topics("alarm/+", "note", "stay"), f"{ROOT}/{MONITORS}/+/status"], qos=1)
         if not self._alarms_only:
             link.subscribe(self._topics("episode/+"), qos=1)
             link.subscribe(self._topics("index/+", "beat", "wave"))
@@ -166,8 +204,10 @@ class RemoteWard:
     def _take(self, message: Event | History, retained: bool) -> None:
         joining = retained and self._connections == 1
         bed = None if joining and isinstance(message, History) else self._bed_of(message, retained)
-        if bed is None:
-            return
+        if isinstance(message, Alarm) and message.bed in self._beds and message.code in RULES:
+            self._codes.setdefault(message.bed, set()).add(message.code)
+        if bed is None or (isinstance(message, Stay) and (retained or message.state == "removed")):
+            return  # the status tells the one, and its removal the other
         inner = message.alarms if isinstance(message, History | Status) else []
         for each in (message, *inner):
             each.bed = bed.name
@@ -227,7 +267,10 @@ class RemoteWard:
     def _forget(self, name: str) -> None:
         if bed := self._beds.pop(name, None):
             self._replaced.pop(name, None)
-            self._bus.publish(bed.retire("the bed was removed"))
+            self._codes.pop(name, None)
+            last = bed.status()
+            gone = Stay(bed=name, t=last.t, at=last.at, admission=last.admission, state="removed")
+            self._bus.publish([*bed.retire("the bed was removed"), gone])
 
     def _answer(self, note: Note) -> None:
         for bed, values, answer in self._asked:

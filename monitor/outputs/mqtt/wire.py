@@ -11,6 +11,7 @@ from dsp.events import Alarm, Episode, Event, Index
 ROOT = "bedside/v1"
 MONITORS = "_monitors"
 HISTORY_EVENTS = 50
+RETAINED = ("history", "stay", "status")  # besides the alarms; subscribers forget a bed with the last
 MAX_PAYLOAD_BYTES = 2**20
 ALARM_COUNTER = "alarm_events"  # in a status's counters: the `seq` of the last alarm event that it takes into account
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dsp.events import Alarm, Event, Index, Priority, Status
+from dsp.events import Alarm, Event, Index, Priority, Status, Stay
 from monitor.alarms.rules import RANK
 from monitor.alarms.standing import Standing, urgency
 from monitor.console import clock, printable
@@ -12,6 +12,12 @@ MARKS: dict[Priority, str] = {"high": "***", "medium": "**", "low": "*"}
 
 _STYLES: dict[Priority, str] = {"high": "bold white on red", "medium": "black on yellow", "low": "black on cyan"}
 _PHASES = {"start": "ALARM", "escalate": "WORSE", "update": "update", "end": "ended", "reset": "reset"}
+_STAYS = {
+    "admitted": "admitted",
+    "standby": "STANDBY: not watched",
+    "discharged": "DISCHARGED: not watched",
+    "removed": "bed removed",
+}
 _RATES = {"hr": "HR", "fhr": "FHR"}
 
 Piece = tuple[str, str]  # text and its Rich style
@@ -33,9 +39,15 @@ def alarm_line(alarm: Alarm) -> list[Piece]:
     ]
 
 
+def _stay_line(event: Event, state: str, reason: str | None) -> list[Piece]:
+    why = f" ({printable(reason)})" if reason else ""
+    return [(f"{printable(event.bed)}  {clock(event.at)}  {_STAYS[state]}{why}", "")]
+
+
 @dataclass
 class _Row:
     state: str = "starting"
+    stay: str = "admitted"
     now_s: float = 0.0
     paused_s: float = 0.0
     synthetic: bool = False
@@ -57,8 +69,13 @@ class Board:
     @property
     def sounding(self) -> Priority | None:
         """The gravest priority that nobody has acknowledged or paused."""
-        rows = (row for row in self._rows.values() if not row.paused_s and row.state != "ended")
-        priorities = (alarm.priority for row in rows for alarm in row.alarms if not alarm.acknowledged)
+        priorities = (
+            alarm.priority
+            for row in self._rows.values()
+            for alarm in row.alarms
+            if not alarm.acknowledged
+            and (alarm.code == "monitor_stopped" or not (row.paused_s or row.state == "ended"))
+        )
         return max(priorities, key=lambda priority: RANK[priority], default=None)
 
     def take(self, event: Event, now_s: float) -> list[Piece] | None:
@@ -66,12 +83,21 @@ class Board:
         row = self._rows.get(event.bed) or self._rows.setdefault(event.bed, _Row())
         if isinstance(event, Alarm):
             return alarm_line(row.alarms.take(event))
-        if isinstance(event, Status):
+        if isinstance(event, Stay):
+            changed, row.stay, row.rates = row.stay != event.state, event.state, {}
+            if event.state == "removed":
+                del self._rows[event.bed]
+            if changed or event.reason:
+                return _stay_line(event, event.state, event.reason)
+        elif isinstance(event, Status):
+            changed, row.stay = row.stay != event.stay, event.stay
             ended = event.state == "ended" and row.state != "ended"
             row.state, row.now_s, row.paused_s = event.state, event.at, event.audio_paused_s
             row.synthetic, row.alarms = event.synthetic, Standing(event.alarms)
             if ended:
                 return [(f"{printable(event.bed)}  {clock(event.at)}  monitoring ended", "")]
+            if changed:
+                return _stay_line(event, event.stay, None)
         elif isinstance(event, Index) and event.name in _RATES:
             key = event.name, event.channel
             bpm = None if event.validity == "unavailable" else event.values.get("bpm")
@@ -84,7 +110,9 @@ class Board:
 
     def lines(self, now_s: float, height: int) -> list[list[Piece]]:
         """A line for each bed. Where they do not all fit, those with the gravest alarms."""
-        rows = [(name, row) for name, row in self._rows.items() if self._with_rates or row.alarms]
+        rows = [
+            (name, row) for name, row in self._rows.items() if self._with_rates or row.alarms or row.stay != "admitted"
+        ]
         hidden = len(rows) - height
         if hidden > 0:
             rows.sort(key=lambda each: max(map(urgency, each[1].alarms), default=-1), reverse=True)
@@ -102,6 +130,8 @@ class Board:
             line.append((f"  {_RATES[index]} {f'{bpm:3.0f}' if fresh else '---'}", "bold green"))
         if row.state != "running":
             line.append((f"  {row.state}", "bold"))
+        if row.stay != "admitted":
+            line += [("  ", ""), (f" {_STAYS[row.stay]} ", "reverse")]
         shown = set()
         for alarm in row.alarms.by_urgency():
             if alarm.message not in shown:

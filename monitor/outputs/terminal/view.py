@@ -8,12 +8,12 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import TYPE_CHECKING, Any, TextIO
 
 from dsp.errors import InputError
 from monitor.bed.commands import Command
-from monitor.console import printable
+from monitor.console import printable, saying_through
 from monitor.live.bus import Subscription
 from monitor.live.ward import Ward
 from monitor.outputs.terminal.lines import Board, Piece
@@ -39,8 +39,8 @@ def restore() -> None:
 class _Printer:
     """Writes on a thread of its own, since a terminal or pipe can stall for good (Ctrl-S is enough)."""
 
-    def __init__(self, stream: TextIO, live: bool) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO, live: bool, failed: Callable[[Exception], None]) -> None:
+        self._stream, self._failed = stream, failed
         self._queue: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._live: Any = None
         self.broken = False
@@ -62,6 +62,9 @@ class _Printer:
     def log(self, lines: list[list[Piece]], stream: TextIO | None = None) -> None:
         if self._queue.qsize() < MAX_LINES:
             self._queue.put(lambda: self._print(lines, stream or self._stream))
+
+    def say(self, text: str) -> None:
+        self.log([[(printable(line), "")] for line in f"bedside: {text}".split("\n")], sys.stderr)
 
     def draw(self, lines: list[list[Piece]], bell: bool) -> None:
         if self._queue.qsize() < 4:
@@ -97,27 +100,8 @@ class _Printer:
                 task()
             except (OSError, ValueError):
                 self.broken = True
-
-
-class _Relay(logging.Handler):
-    def __init__(self, printer: _Printer) -> None:
-        super().__init__()
-        self._printer = printer
-
-    def emit(self, record: logging.LogRecord) -> None:
-        lines = f"bedside: {self.format(record)}".split("\n")
-        self._printer.log([[(printable(line), "")] for line in lines], sys.stderr)
-
-
-@contextlib.contextmanager
-def _logging_to(printer: _Printer) -> Iterator[None]:
-    root = logging.getLogger()
-    before = root.handlers
-    root.handlers = [_Relay(printer), *(each for each in before if type(each) is not logging.StreamHandler)]
-    try:
-        yield
-    finally:
-        root.handlers = before
+            except Exception as error:
+                self._failed(error)
 
 
 def _listen(press: Callable[[str], None]) -> bool:
@@ -156,18 +140,19 @@ def _listen(press: Callable[[str], None]) -> bool:
 async def view(
     ward: Ward,
     stream: TextIO,
-    stop: Callable[[], None],
+    gone: Callable[[], None],
     *,
     live: bool,
     rates: bool = True,
     problem: Callable[[], str | None] = lambda: None,
-    history_s: Mapping[str, float] | None = None,
+    history_s: Callable[[str], float] = lambda bed: 0.0,
 ) -> AsyncIterator[None]:
     """Show the ward while the context lasts. `problem` gives a warning that concerns no single bed.
 
-    What a bed says before its moment in `history_s` is past, and gets no line.
+    What a bed says before its moment in `history_s` is past, and gets no line. `gone` is called once the stream
+    takes no more.
     """
-    board, printer = Board(rates), _Printer(stream, live)
+    board, printer = Board(rates), _Printer(stream, live, ward.supervisor.from_threads("terminal"))
     keys: asyncio.Queue[str] = asyncio.Queue()
     hint = "a: acknowledge all   p: pause audio   Ctrl-C: stop" if live and _listen(keys.put_nowait) else "Ctrl-C: stop"
 
@@ -175,10 +160,10 @@ async def view(
         while events := await subscription.drain():
             now_s, stamp = time.monotonic(), (time.strftime("%H:%M:%S  "), "dim")
             taken = [(event, line) for event in events if (line := board.take(event, now_s))]
-            if lines := [[stamp, *line] for event, line in taken if event.at >= (history_s or {}).get(event.bed, 0)]:
+            if lines := [[stamp, *line] for event, line in taken if event.at >= history_s(event.bed)]:
                 printer.log(lines)
-            if printer.broken and stream is sys.stdout:
-                stop()
+            if printer.broken:
+                gone()
             await asyncio.sleep(FRAME_S / 5)
 
     async def draw() -> None:
@@ -203,11 +188,11 @@ async def view(
                 for error in [result for result in results if isinstance(result, InputError)][:3]:
                     _log.warning("%s", error)
 
-    async with ward.subscribe("alarm", "status", *["index"] * rates) as subscription:
-        follower = asyncio.create_task(follow(subscription))
-        others = [asyncio.create_task(draw()), asyncio.create_task(obey())] if live else []
+    async with ward.subscribe("alarm", "stay", "status", *["index"] * rates) as subscription:
+        follower = ward.supervisor.start("terminal", lambda: follow(subscription))
+        others = [ward.supervisor.start("terminal", work) for work in (draw, obey) if live]
         try:
-            with _logging_to(printer):
+            with saying_through(printer.say):
                 yield
         finally:
             for task in others:
@@ -219,5 +204,7 @@ async def view(
 
 
 def serve(monitor: "Monitor", table: Mapping[str, Any]) -> contextlib.AbstractAsyncContextManager[None]:
-    history_s = {name: getattr(bed.source, "head_start_s", 0.0) for name, bed in monitor.beds.items()}
-    return view(monitor, sys.stderr, monitor.stop, live=table["live"], history_s=history_s)
+    def history_s(bed: str) -> float:
+        return monitor.live[bed].history_s if bed in monitor.live else 0.0
+
+    return view(monitor, sys.stderr, table["gone"], live=table["live"], history_s=history_s)

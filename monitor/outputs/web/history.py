@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import structs
 
 from dsp.blocks import Kind
-from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Wave
+from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Stay, Wave
 from monitor.alarms.standing import Standing, urgency
 from monitor.outputs.web.traces import Trace
 
@@ -33,11 +33,16 @@ def as_ranked(alarm: Alarm) -> dict[str, Any]:
     return {**structs.asdict(alarm), "urgency": urgency(alarm)}
 
 
+class OutdatedError(Exception):
+    """The event belongs to a stay that is no longer shown."""
+
+
 class BedHistory:
     def __init__(self, past_s: float) -> None:
         self.past_s = past_s
         self.shown = False
         self.run: str | None = None
+        self.admission = 0
         self.now_s = 0.0
         self.heard_s = time.monotonic()  # when signal time last moved
         self.status: Status | None = None
@@ -79,9 +84,11 @@ class BedHistory:
         elif type(event) is Episode and (event.values or {}).get("cause") != "gap":  # the trace shows its gaps
             self.episodes[event.id] = event
             _trim(self.episodes, MAX_EPISODES)
+        elif type(event) is Stay:
+            self.indices.clear()  # of a patient who is not watched, or was not
         elif type(event) is Note:
             self.notes.append(event)
-        return isinstance(event, Status | Alarm)
+        return isinstance(event, Status | Alarm | Stay)
 
     def ranked(self) -> list[dict[str, Any]]:
         """The standing alarms for a page, which keeps no account of its own and sorts a ward's by `urgency`."""
@@ -192,8 +199,13 @@ class History:
             raise ValueError("its time is out of range")
         run = event.run
         bed = self.beds.get(event.bed)
-        if bed is None or (run and bed.run and run != bed.run):  # a restarted monitor counts time from 0 again
+        restarted = bed is not None and run and bed.run and run != bed.run
+        if bed is None or restarted or event.admission > bed.admission:  # signal time begins again
+            self._drop_strips(event.bed)
             bed = self.beds[event.bed] = BedHistory(self._past_s(event.bed))
+            bed.admission = event.admission
+        elif event.admission < bed.admission:  # a straggler from the patient before
+            raise OutdatedError
         bed.run = run or bed.run
         bed.tile_leads = 2 if len(self.beds) <= FEW_BEDS else 1
         on_tile = bed.take(event)
@@ -212,6 +224,14 @@ class History:
         if bed is None or alarm_id not in bed.alarms:
             return None
         return self._strips.get((name, bed.run, alarm_id)) or bed.strip(alarm_id)
+
+    def remove(self, name: str) -> None:
+        self._drop_strips(name)
+        del self.beds[name]
+
+    def _drop_strips(self, name: str) -> None:
+        for key in [key for key in self._strips if key[0] == name] if name in self.beds else ():
+            self._strip_bytes -= _size(self._strips.pop(key))
 
     def _keep(self, key: tuple[str, str | None, str], strip: dict[str, Any]) -> None:
         if key not in self._strips:

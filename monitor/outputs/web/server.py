@@ -86,7 +86,8 @@ async def serve(ward: Ward, table: Mapping[str, Any]) -> AsyncIterator[str]:
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
         await runner.setup()
         async with ward.subscribe(*TYPES) as subscription:
-            tasks = [asyncio.create_task(viewers.follow(subscription)), asyncio.create_task(viewers.beat())]
+            start = ward.supervisor.start
+            tasks = [start("screen", lambda: viewers.follow(subscription)), start("screen", viewers.beat)]
             try:
                 await web.SockSite(runner, listener, ssl_context=tls).start()
                 name = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host

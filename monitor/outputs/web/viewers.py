@@ -11,11 +11,19 @@ from typing import Any
 import msgspec
 from aiohttp import WSMsgType, web
 
-from dsp.events import Alarm, Event, Status, plain
+from dsp.events import Alarm, Event, Status, Stay, plain
 from monitor.alarms.rules import RULES
 from monitor.live.bus import Subscription
 from monitor.live.ward import Ward
-from monitor.outputs.web.history import MAX_SIGNAL_S, TREND_POINTS, TREND_STEP_S, TRENDS, History, as_ranked
+from monitor.outputs.web.history import (
+    MAX_SIGNAL_S,
+    TREND_POINTS,
+    TREND_STEP_S,
+    TRENDS,
+    History,
+    OutdatedError,
+    as_ranked,
+)
 
 GATHER_S = 0.03  # events are sent together, at most this late
 HEARTBEAT_S = 1.0
@@ -64,6 +72,7 @@ class _Viewer:
             self.request.transport.abort()
 
     async def send(self, socket: web.WebSocketResponse) -> None:
+        """However this ends, the page is cut off, and so comes back."""
         try:
             while await self._ready.wait():
                 while self._queue:
@@ -72,6 +81,8 @@ class _Viewer:
                     self._queued_bytes -= len(self._queue.popleft())
                 self._ready.clear()
         except (TimeoutError, ConnectionError):
+            pass
+        finally:
             self.cut_off()
 
 
@@ -86,6 +97,7 @@ class Viewers:
         return len(self._viewers)
 
     async def follow(self, subscription: Subscription) -> None:
+        self.close()  # after an error, pages may have missed something; they reconnect and are told all
         self.take(self._ward.statuses())
         while events := await subscription.drain():
             self.take(events)
@@ -102,8 +114,17 @@ class Viewers:
         taken: list[tuple[Event, bool]] = []
         anew: set[str] = set()
         for event in events:
+            if isinstance(event, Stay) and event.state == "removed":
+                if self.history.beds.get(event.bed):
+                    self.history.remove(event.bed)
+                taken, anew = [each for each in taken if each[0].bed != event.bed], anew - {event.bed}
+                for viewer in self._viewers:
+                    viewer.offer(_message(removed=[event.bed]))
+                continue
             try:
                 on_tile, new = self.history.take(event)
+            except OutdatedError:
+                continue
             except Exception:
                 # Events may come from other machines. One that makes no sense must not stop the screen.
                 if not self._failed:
@@ -158,15 +179,15 @@ class Viewers:
             viewer.cut_off()
 
     def _past_s(self, name: str) -> float:
-        bed = getattr(self._ward, "beds", {}).get(name)  # only a local ward has them
-        return getattr(bed.source, "head_start_s", 0.0) if bed else 0.0
+        live = getattr(self._ward, "live", {}).get(name)  # only a local ward has them
+        return live.history_s if live else 0.0
 
     def _remove_beds(self) -> list[str]:
         beds = self.history.beds
         quiet = {name for name, bed in beds.items() if time.monotonic() - bed.heard_s > 2}
         gone = quiet and quiet - {status.bed for status in self._ward.statuses()}
         for name in gone:
-            del beds[name]
+            self.history.remove(name)
         return sorted(gone)
 
     def _opening(self, viewer: _Viewer) -> bytes:

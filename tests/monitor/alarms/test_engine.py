@@ -82,7 +82,7 @@ def test_a_latched_alarm_holds_nothing_back():
 
 def test_one_lead_off_does_not_hide_the_loss_of_all():
     events = play(engine(), on("lead_off", 1, channel="V1"), on("signal_lost", 9))
-    assert [code for code, *_ in events] == ["lead_off", "signal_lost"]
+    assert [code for code, phase, *_ in events if phase == "start"] == ["lead_off", "signal_lost"]
 
 
 def test_fetal_bradycardia_and_a_prolonged_deceleration_both_sound():
@@ -124,8 +124,11 @@ def test_a_bad_change_is_refused_whole_and_names_its_key(tables, message):
     assert subject.limits == AlarmSettings().limits
 
 
-def test_only_an_acknowledgement_leaves_the_latched_state_and_nothing_leaves_over():
-    assert [happened for state, happened in TRANSITIONS if state in (State.LATCHED, State.OVER)] == [Input.ACKNOWLEDGE]
+def test_only_a_person_leaves_the_latched_state_and_nothing_leaves_over():
+    assert [happened for state, happened in TRANSITIONS if state in (State.LATCHED, State.OVER)] == [
+        Input.ACKNOWLEDGE,
+        Input.STAY_ENDED,
+    ]
 
 
 CODES = ["asystole", "vfib", "vtach", "extreme_tachy", "hr_high", "pause", "noise", "signal_lost", "device_lost"]

@@ -10,7 +10,7 @@ from dsp import InputError
 from dsp.blocks import BEATS, Batch, BeatTimes
 from dsp.events import to_json
 from monitor import Command, Config, Monitor, analyze
-from monitor.live import monitor as live
+from monitor.live import heart as live
 from monitor.live import worker
 from simulators.rhythms import scripted
 from support import started

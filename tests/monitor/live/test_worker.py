@@ -16,7 +16,7 @@ def work(script, later_s=0.0):
 
     async def scenario():
         results, now, go = [], [0.0], threading.Event()
-        worker = Worker(lambda bed, findings: results.append(findings), lambda: now[0])
+        worker = Worker(lambda bed, job, findings: results.append(findings), lambda: now[0])
         beds = {name: Runner() for name in "abc"}
         worker.submit(beds["c"], Job(0, lambda: go.wait() and "first"))
         await asyncio.sleep(0)

@@ -154,7 +154,7 @@ def test_what_finds_no_room_during_a_failure_is_a_gap_but_its_alarms_are_kept(mo
         write(store, chunks)
 
     async def between(time_s):
-        await until(lambda: not monitor.keeper._beds["beats"].lane.chunks or full[0])
+        await until(lambda: not monitor.keeper._beds[monitor.beds["beats"]].lane.chunks or full[0])
         full[0] = 20 <= time_s < 100
         if time_s == 21:
             await until(lambda: started(heard, "recording_failed"))

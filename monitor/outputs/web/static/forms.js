@@ -1,10 +1,16 @@
-// The dialogs that change something: alarm limits, and marking an event.
+// The dialogs that change something: alarm limits, marking an event, and the patient's stay.
 
 import { capital, dialog, h } from "./dom.js";
 import { command } from "./link.js";
 import { FETAL } from "./model.js";
 
 const NEEDS = { apnea: "apnea", qtc_long: "twelve-lead" };
+const ENDS = "Their alarms, changed limits and trends are cleared, and their recording ends.";
+const CAUTIONS = {
+  standby: ["Standby", "The patient is not watched until you resume, or the monitor sees a heartbeat again."],
+  discharge: ["Discharge", `The patient is no longer watched. ${ENDS}`],
+  remove: ["Remove bed", "The bed leaves its monitor and all screens."],
+};
 
 /** A form that closes when `send` succeeds, and otherwise shows why it did not. */
 function form(name, title, action, fields, send, explain = (text) => text) {
@@ -60,6 +66,32 @@ export function editLimits(bed, rules) {
   const explain = (text) =>
     text.replace(/alarms\.(\w+)\.\w+/g, (key, code) => (rules[code] ? `“${rules[code].message}”` : key));
   form("limits", `Alarm limits · ${bed.name}`, "Apply", h("div.rows", rows), send, explain);
+}
+
+export function admit(bed) {
+  const row = (label, input, unit) => h("label.field", label, input, h("small", unit));
+  const amount = (name, min, max) => h("input", { name, type: "number", min, max, step: "any" });
+  const sexes = [["", "Not known"], ["female", "Female"], ["male", "Male"]];
+  const sex = h("select", { name: "sex" }, sexes.map(([value, text]) => h("option", { value }, text)));
+  const [age, weeks] = [amount("age", 0, 130), amount("weeks", 20, 45)];
+  const paced = h("input", { name: "paced", type: "checkbox" });
+  const fields = [
+    bed.status.stay !== "discharged" && h("p.caution", `This discharges the present patient. ${ENDS}`),
+    row("Sex", sex),
+    row("Age", age, "years"),
+    row("Pacemaker", paced),
+    (bed.labour || !bed.status.channels.length) && row("Gestation", weeks, "weeks"),
+  ];
+  const given = (input) => (input.value === "" ? null : input.valueAsNumber);
+  form("admit", `Admit a patient · ${bed.name}`, "Admit", fields, () =>
+    command(bed, { action: "admit", sex: sex.value || null, age: given(age), paced: paced.checked, weeks: given(weeks) }),
+  );
+}
+
+/** Each of these leaves a bed unwatched, so it takes a second click. */
+export function confirm(bed, action) {
+  const [label, text] = CAUTIONS[action];
+  form(action, `${label} · ${bed.name}`, label, h("p.caution", text), () => command(bed, { action }));
 }
 
 export function markEvent(bed) {

@@ -2,8 +2,8 @@
 
 import { AdultView } from "./adult.js";
 import { acknowledge, alarmKey, alarmText, distinct, paintAlarm, stars } from "./alarms.js";
-import { h, minutes, setChildren, setData, setText, show, span, timeOfDay } from "./dom.js";
-import { editLimits, markEvent } from "./forms.js";
+import { capital, h, minutes, setChildren, setData, setText, show, span, timeOfDay } from "./dom.js";
+import { admit, confirm, editLimits, markEvent } from "./forms.js";
 import { LabourView } from "./labour.js";
 import { Link, command } from "./link.js";
 import { STALE_S, byGravity } from "./model.js";
@@ -45,7 +45,25 @@ function bedButtons(bed) {
     limits: button("Limits", () => editLimits(bed, link.rules)),
     mark: button("Mark event", () => markEvent(bed)),
     history: button("History", () => (review = new Review(bed))),
+    resume: h("button.primary", { onclick: () => attempt(command(bed, { action: "resume" })) }, "Resume"),
+    standby: button("Standby", () => confirm(bed, "standby")),
+    discharge: button("Discharge", () => confirm(bed, "discharge")),
+    admit: button("Admit", () => admit(bed)),
+    remove: button("Remove bed", () => confirm(bed, "remove")),
   };
+}
+
+function showStayButtons({ reachable, status: { stay } }) {
+  show(buttons.resume, reachable && stay === "standby");
+  show(buttons.standby, reachable && stay === "admitted");
+  show(buttons.discharge, reachable && stay !== "discharged");
+  show(buttons.admit, reachable);
+  show(buttons.remove, !reachable || stay === "discharged");
+}
+
+function describe({ sex, age_years, paced, weeks }) {
+  const facts = [sex, age_years != null && `${age_years} y`, paced && "paced", weeks != null && `${weeks} weeks`];
+  return capital(facts.filter(Boolean).join(", "));
 }
 
 /** Build the view anew when what it shows has changed. A ward of one bed opens on that bed. */
@@ -56,7 +74,7 @@ function route(beds) {
   if (watched !== link.watched) link.watch(watched);
   const key = JSON.stringify([
     Boolean(bed),
-    (bed ? [bed] : beds).map((x) => [x.name, x.status.channels, x.status.analyses]),
+    (bed ? [bed] : beds).map((x) => [x.name, x.status.admission, x.status.channels, x.status.analyses]),
   ]);
   if (key !== viewKey) {
     viewKey = key;
@@ -92,11 +110,13 @@ function showOthers(beds, bed) {
   if (part.others.hidden) return;
   const tops = beds.map((each) => [each, each.shown[0]]);
   if (beds.length > 6) tops.sort(([, a], [, b]) => (a && b ? byGravity(a, b) : Boolean(b) - Boolean(a)));
-  setChildren(part.others, JSON.stringify([bed.name, tops.map(([each, top]) => [each.name, alarmKey(top)])]), () =>
+  const key = tops.map(([each, top]) => [each.name, each.admitted, alarmKey(top)]);
+  setChildren(part.others, JSON.stringify([bed.name, key]), () =>
     tops.map(([each, top]) => {
       const alarm = each === bed ? null : top;
       const attributes = { href: bedLink(each), "aria-current": String(each === bed) };
-      const chip = h("a", attributes, h("b", each.name), alarm && `${stars(alarm)} ${alarm.message}`);
+      const text = alarm ? `${stars(alarm)} ${alarm.message}` : !each.admitted && "not watched";
+      const chip = h("a", attributes, h("b", each.name), text);
       paintAlarm(chip, alarm);
       return chip;
     }),
@@ -135,9 +155,10 @@ function update() {
   setText(part.title, bed?.name ?? "Ward");
   const synthetic = (bed ? [bed] : beds).filter((each) => each.status.synthetic).length;
   const off = bed?.status.alarms_off.map((code) => link.rules[code]?.message ?? code) ?? [];
+  const unwatched = beds.filter((each) => !each.admitted).length;
   const about = bed
-    ? [synthetic && "Synthetic patient", off.length && `Alarms off: ${off.join(", ")}`]
-    : [`${beds.length} beds`, synthetic && `${synthetic === beds.length ? "all" : synthetic} synthetic`];
+    ? [describe(bed.status.patient ?? {}), synthetic && "Synthetic patient", off.length && `Alarms off: ${off.join(", ")}`]
+    : [`${beds.length} beds`, unwatched && `${unwatched} not watched`, synthetic && `${synthetic === beds.length ? "all" : synthetic} synthetic`];
   setText(part.subtitle, about.filter(Boolean).join(" · "));
   setData(part.subtitle, "tone", off.length ? "warn" : "");
   setText(part.clock, timeOfDay(new Date()));
@@ -147,6 +168,7 @@ function update() {
     setText(part.paused, `Audio paused ${minutes(bed.pausedFor)}`);
     setText(buttons.pause, bed.pausedFor > 0 ? "Resume audio" : "Pause audio");
     buttons.acknowledge.disabled = !bed.waiting.length;
+    showStayButtons(bed);
   }
   if (updated > toastUntil) setText(part.toast, "");
   const title = `${cut ? "No connection · " : alarms.length ? `${stars(alarms[0])} ${alarms[0].message} · ` : ""}${bed?.name ?? "Ward"} · Bedside`;

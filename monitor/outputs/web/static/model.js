@@ -8,6 +8,7 @@ export const RANK = { low: 1, medium: 2, high: 3 };
 export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole)/; // alarm codes
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
+const UNWATCHED = { standby: "Standby: not watched", discharged: "No patient: not watched" };
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
 /** Gravest first, by the urgency that the server gives each alarm; of equals, the newest. */
@@ -55,7 +56,8 @@ export class Bed {
       this.leads = [...new Set([...usual, ...ecg])].filter((name) => ecg.includes(name));
       this.origin = event.time ? Date.parse(event.time) - 1000 * event.t : null;
       for (const alarm of event.alarms) this.takeAlarm(alarm);
-    } else if (event.type === "episode") {
+    } else if (event.type === "stay") this.indices.clear();
+    else if (event.type === "episode") {
       if (event.end === event.t) this.episodes.delete(event.id);
       else trim(this.episodes.set(event.id, event), KEPT.episodes);
     } else if (event.type === "note") {
@@ -127,6 +129,7 @@ export class Bed {
     if (state === "ended") fault = "Monitoring ended";
     else if (!connected) fault = "No connection";
     else if (state === "lost") fault = "Monitor lost";
+    else if (!this.admitted) fault = UNWATCHED[this.status.stay];
     else if (state === "starting") fault = "Waiting for signal";
     else if (serverNow - this.heard > STALE_S) fault = "No data";
     if (fault !== this.fault) this.faultSeen = false;
@@ -147,6 +150,15 @@ export class Bed {
     if (this.status.state === "ended" && this.faultSeen) return [];
     const lost = this.status.state === "lost";
     return this.shown.filter((alarm) => !alarm.acknowledged && (!lost || alarm.code === "link_lost"));
+  }
+
+  get admitted() {
+    return this.status.stay === "admitted";
+  }
+
+  /** Whether its monitor can still be asked anything. */
+  get reachable() {
+    return !["ended", "lost"].includes(this.status.state);
   }
 
   get pausedFor() {

@@ -81,7 +81,9 @@ def test_only_a_foreign_standing_alarm_is_reset():
     old = retained(outbox_of(condition(bed, "hr_high", True) + condition(bed, "afib", True), "old"))
     outbox = outbox_of(condition(new_bed(), "afib", True), "new")
     for alarm in [*old.values(), *retained(outbox).values()]:
-        outbox.supersede(alarm, 0.0)
+        if alarm.run == "old":
+            outbox.find(alarm)
+    outbox.supersede("b", 0.0)
     now = {code: (alarm.run, alarm.phase) for code, alarm in retained(outbox).items()}
     assert now == {"afib": ("new", "start"), "hr_high": ("new", "reset")}
 

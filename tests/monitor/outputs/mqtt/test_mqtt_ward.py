@@ -14,7 +14,7 @@ from devices import Beats, Samples
 from devices.links.broker import Broker
 from dsp import InputError
 from monitor import Command, Config, Monitor
-from monitor.outputs.mqtt import publisher
+from monitor.outputs.mqtt import echo, publisher
 from monitor.outputs.mqtt.embedded import embedded_broker
 from monitor.outputs.mqtt.ward import RemoteWard
 from support import Mosquitto
@@ -189,7 +189,7 @@ def test_a_bed_that_was_asked_for_and_is_not_there_is_lost(mosquitto):
 
 
 def test_a_bed_that_the_topic_permissions_forbid_raises_link_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(publisher, "ECHO_BEATS", 3)
+    monkeypatch.setattr(echo, "STATUS_BEATS", 3)
     (tmp_path / "acl").write_text("topic readwrite bedside/v1/allowed/#\n")
     broker = Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path / 'acl'}").start()
 
