@@ -42,8 +42,13 @@ class Received(Recording):
         return [(int(start), int(end - start)) for start, end in edges]
 
 
-def wire(device, recording, seconds=math.inf, *, driver=None, emulator=None, stalled=None, step_s=0.05, **faults):
-    """`stalled(wall_s)` says when bytes are held up on the line. The result has `delays_s` and `requests` too."""
+def wire(
+    device, recording, seconds=math.inf, *, driver=None, emulator=None, stalled=None, still=None, step_s=0.05, **faults
+):
+    """`stalled(wall_s)` says when bytes are held up on the line. The result has `delays_s` and `requests` too.
+
+    `still` is from when until when the driver stands still, and how many bytes the system keeps for it.
+    """
     device_end = make_emulator(device, recording, **(emulator or {}))
     player = Player(device_end, Faults(**faults), duration_s=seconds)
     receiver = Receiver(make_decoder(device, **(device_end.driver_settings | (driver or {}))))
@@ -55,6 +60,9 @@ def wire(device, recording, seconds=math.inf, *, driver=None, emulator=None, sta
         plugged = player.plugged
         line += b"".join(player.step(wall_s, request))
         request = b""
+        if still and still[0] <= wall_s < still[1]:
+            line = line[: still[2]]
+            continue
         if not plugged:
             dialogue = None
             receiver.closed("unplugged")

@@ -31,6 +31,10 @@ def _end(message: Message) -> int:
     return (message.index + len(message.samples)) % INDEX_TURN
 
 
+def _continues(message: Message, last: Message) -> bool:
+    return (message.boot, message.index) == (last.boot, _end(last))
+
+
 def _follows(message: Message, last: Message, since_s: float) -> bool:
     reach = ((1 + _DRIFT) * since_s + _NEAR_S) * message.shape.rate_hz
     return message.boot == last.boot and (message.index - _end(last)) % INDEX_TURN <= reach
@@ -44,6 +48,7 @@ class Order:
         self._strays: list[tuple[Message, float]] = []
         self._rivals: deque[tuple[Message, float]] = deque(maxlen=_MAX_RIVALS)  # the last of each other sender
         self._foreign_s: deque[float] = deque(maxlen=_RIVAL_MESSAGES)
+        self._turns, self._passed = 0, self._last
         self._late_s = 0.0  # how long the last message had waited, as in the socket of a monitor that stood still
         self._seen: dict[int, None] = {}
         self._gaps: deque[tuple[int, int, int]] = deque(maxlen=_MAX_HELD)  # boot, first index, length
@@ -70,22 +75,29 @@ class Order:
             del self._seen[next(iter(self._seen))]
         if self._last is None:
             return [self._pass(message, wall_s, None)]
-        if _follows(message, self._last.message, wall_s - self._last.wall_s + self._late_s):
+        fits = _follows(message, self._last.message, wall_s - self._last.wall_s + self._late_s)
+        for k, (last, last_s) in enumerate(self._rivals):
+            theirs = _continues(message, last) if fits else _follows(message, last, wall_s - last_s)
+            if theirs and not _continues(message, self._last.message):
+                self._rivals[k] = message, wall_s
+                self._refuse("messages_foreign", wall_s)
+                return []
+        if fits:
             if self._held and self._ahead(message) < self._ahead(self._held[-1][0]):
                 self._counters["messages_reordered"] += 1
             self._drop_strays()
+            if self._runs_ahead(message):
+                self._rivals.append((message, wall_s))
+                while self._held:
+                    self._refuse("messages_foreign", self._held.pop()[1])
+                return []
             self._held.append((message, wall_s))
             self._held.sort(key=lambda held: self._ahead(held[0]))
             return self.due(wall_s)
         if any(message.boot == boot and (message.index - first) % INDEX_TURN < n for boot, first, n in self._gaps):
             self._counters["messages_late"] += 1
             return []
-        for k, (last, last_s) in enumerate(self._rivals):
-            if _follows(message, last, wall_s - last_s):
-                self._rivals[k] = message, wall_s
-                self._refuse("messages_foreign", wall_s)
-                return []
-        if self._strays and (self._strays[-1][0].boot, _end(self._strays[-1][0])) != (message.boot, message.index):
+        if self._strays and not _continues(message, self._strays[-1][0]):
             self._drop_strays(beside=False)
         self._strays = [*self._strays[-_REMEMBERED:], (message, wall_s)]
         return self.due(wall_s)
@@ -114,10 +126,8 @@ class Order:
             wait_s = WAIT_S + min(1.0, len(message.samples) / message.shape.rate_hz)
             # While messages keep coming in order, one with a wrong index must not cut them off.
             since_s = max(min(held[1] for held in self._held), self._last.wall_s if self._last else 0.0)
-            waits = skipped and wall_s < since_s + wait_s and not overlaps
-            if waits and len(self._held) > _MAX_HELD and since_s > came_s:
-                self._refuse("messages_misplaced", self._held.pop()[1])
-            if waits and len(self._held) <= _MAX_HELD:
+            patient = wall_s < since_s + wait_s and len(self._held) <= _MAX_HELD
+            if skipped and patient and not overlaps:
                 break
             del self._held[0]
             if overlaps:
@@ -128,6 +138,14 @@ class Order:
                 self._gaps.append((message.boot, message.index - skipped, skipped))
             ordered.append(self._pass(message, came_s, skipped))
         return ordered
+
+    def _runs_ahead(self, message: Message) -> bool:
+        """Whether the early messages are a count of their own, which has taken turns with the sender's for a while."""
+        if not self._held:
+            self._turns, self._passed = 0, self._last
+        elif _continues(message, self._held[-1][0]) and self._passed is not self._last:
+            self._turns, self._passed = self._turns + 1, self._last
+        return self._turns >= _RIVAL_MESSAGES
 
     def _ahead(self, message: Message) -> int:
         assert self._last is not None

@@ -99,6 +99,10 @@ class Engine:
                 cause.alarm_id = None
         return [event for each in ids for event in self._step(each, Input.STAY_ENDED, at)]
 
+    def conditions(self) -> list[Condition]:
+        """Those that are present, announced or not."""
+        return [cause.condition for cause in self._causes.values() if cause.over_s == math.inf]
+
     def unseen(self) -> list[Alarm]:
         """The occurrences that must wait for a person, whatever happens to the monitor."""
         rules = self.settings.rules

@@ -106,11 +106,13 @@ class Bed:
         """The stream is over. Alarms that are active stay so."""
         return self.report(self._pipeline.feed(Batch((), self.now_s), last=True)) if self.stay == "admitted" else []
 
-    def recover(self, now_s: float) -> list[Event]:
-        """An error has cut a batch short, so the stages begin anew after it."""
-        closed, self.now_s = self._pipeline.close(), max(self.now_s, now_s)
-        self._pipeline = self.pipeline(self.now_s)
-        return self.report(closed)
+    def recover(self, now_s: float, standing: Sequence[Condition]) -> list[Event]:
+        """An error has cut a batch short. The stages begin anew, and of all conditions only these are left."""
+        at = self.now_s = max(self.now_s, now_s)
+        closed, self._pipeline, self._unwatched = self._pipeline.close(), self.pipeline(at), Recent(at)
+        keys = {(condition.code, condition.channel) for condition in standing}
+        over = [structs.replace(c, present=False) for c in self.engine.conditions() if (c.code, c.channel) not in keys]
+        return self.report([*closed, *(structs.replace(c, at=at, t=None) for c in (*over, *standing))])
 
     def report(self, findings: Iterable[Finding]) -> list[Event]:
         """Turn findings, in order of `at`, into events, with the alarm timers that fall between them."""
@@ -154,8 +156,8 @@ class Bed:
 
     def command(self, command: Command) -> list[Event]:
         """Carry out a command now and log it, or raise InputError and change nothing."""
+        command, engine, at = convert(msgspec.to_builtins(command), Command), self.engine, self.now_s
         values = msgspec.to_builtins(command)
-        command, engine, at = convert(values, Command), self.engine, self.now_s
         alarms: list[Alarm] = []
         if command.action != "admit" and command.patient != Patient():
             raise InputError(f"{command.action} takes no sex, age, paced or weeks; they belong to admit")

@@ -44,6 +44,7 @@ class Stays:
     def __init__(self, name: str, feed: Feed, config: BedConfig, defer: Callable[[Bed, Job], None] | None) -> None:
         self.feed, self._given, self._defer = feed, config, defer
         self.bed = Bed(name, feed, config, defer=defer)
+        self.cut_short = False  # whether an error kept the last batch from going through
         self._config = self.bed.config
         self._patient: Patient | None = None
         self._origin_s = 0.0  # where the stay began
@@ -54,6 +55,10 @@ class Stays:
     def push(self, batch: Batch) -> Iterator[Step]:
         began_s = self._recent.end_s
         self._recent.add(batch)
+        if self.cut_short:
+            self._lookout, standing = None, [*self._recent.standing(began_s), *self._told.values()]
+            yield Step(self.bed, None, self.bed.recover(began_s - self._origin_s, standing))
+        self.cut_short = True
         yield from self._give(batch, began_s)
         if self.bed.stay == "admitted":
             self._lookout = None
@@ -61,10 +66,7 @@ class Stays:
             self._lookout = self._lookout or Lookout(self.bed, began_s)
             if sign := self._lookout.feed(batch):
                 yield from self._resume(sign)
-
-    def recover(self, end_s: float) -> Step:
-        self._lookout = None
-        return Step(self.bed, None, self.bed.recover(end_s - self._origin_s))
+        self.cut_short = False
 
     def tell(self, condition: Condition) -> Step:
         """Raise or end a condition that only the monitor can know of, now."""

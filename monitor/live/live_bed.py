@@ -84,7 +84,8 @@ class LiveBed:
         self._recorded: set[Bed] = set()
         self._silent_beats = 0  # counted, not timed, so that a monitor that stood still does not blame its devices
         self._failing_beats = 0
-        self._failing = self._lost = self._over = self._announcing = False
+        self._untold: dict[tuple[str, str | None], Condition] = {}  # what an error kept from being announced
+        self._lost = self._over = self._announcing = False
         self._overloaded_s: float | None = None
         self._aftermath: tuple[int, float, int] | None = None  # beats left, the standstill, samples lost before it
 
@@ -177,9 +178,12 @@ class LiveBed:
             self.publish([self.status()])
 
     def tell(self, condition: Condition) -> None:
+        self._untold.pop((condition.code, condition.channel), None)
         if not (condition.present and self.ended):
+            self._untold[key := (condition.code, condition.channel)] = condition
             with self.guarded():
                 self._carry_out([self._stays.tell(condition)])
+                self._untold.pop(key, None)
 
     def report(self, code: str, present: bool, channel: str | None = None, /, **evidence: Any) -> None:
         self.tell(Condition(code=code, at=0.0, present=present, channel=channel, evidence=evidence))
@@ -211,7 +215,9 @@ class LiveBed:
 
     def heartbeat(self) -> None:
         self._silent_beats += self.listening
-        self._failing_beats += self._failing
+        for condition in list(self._untold.values()):
+            self.tell(condition)
+        self._failing_beats = self._failing_beats + 1 if self._stays.cut_short or self._untold else 0
         if self._silent_s > SILENT_BEATS * HEARTBEAT_S and not self.ended:
             self._while_silent()
         if self._overloaded_s is not None and self._services.clock() - self._overloaded_s > OVERLOAD_S:
@@ -222,7 +228,7 @@ class LiveBed:
         pending = self._services.worker().pending
         self._recorded = {bed for bed in self._recorded if self._stays_on(bed) or pending(bed)}
         # A bed that fails and cannot say so gives no sign of life, and those who watch it raise the alarm.
-        if self._services.bus.wants(Status) and (not self._failing or self._active("stage_failed")):
+        if self._services.bus.wants(Status) and not self._untold:
             self.publish([self.status()])
 
     def status(self) -> Status:
@@ -282,13 +288,9 @@ class LiveBed:
         if self._lost:
             self._lost = False
             self.report("device_lost", False)
-        self._silent_beats, self._failing = 0, True
+        self._silent_beats = 0
         with self.guarded():
             self._carry_out(self._stays.push(batch))
-            self._failing, self._failing_beats = False, 0
-        if self._failing:
-            with self.guarded():
-                self._carry_out([self._stays.recover(batch.end_s)])
 
     def _while_silent(self) -> None:
         self.bed.engine.audio_paused_until_s -= HEARTBEAT_S  # its timer would stand still with the signal

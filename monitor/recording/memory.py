@@ -199,7 +199,7 @@ def _claim(path: Path) -> sqlite3.Connection:
         db = sqlite3.connect(path, isolation_level=None, timeout=0.2)
         undo.callback(db.close)
         db.executescript("""
-            PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE;
+            PRAGMA locking_mode = EXCLUSIVE;
             BEGIN EXCLUSIVE; CREATE TABLE IF NOT EXISTS state (json TEXT NOT NULL); COMMIT;
         """)
         undo.pop_all()

@@ -85,7 +85,7 @@ def test_the_exit_does_not_wait_for_ever_for_a_broker(rig):
     monitor.order("+asystole")
     monitor.saw("asystole")
     assert monitor.stop() == 0
-    assert "never reached the MQTT broker: 2" in monitor.log.read_text()
+    assert "never reached the MQTT broker: 4" in monitor.log.read_text()
 
 
 def test_a_subscriber_stalls(rig, mosquitto):

@@ -13,6 +13,7 @@ import sys
 import aiohttp
 import pytest
 
+from monitor.process import service
 from support import ROOT, Mosquitto, free_port, program, wait_until
 
 
@@ -93,6 +94,9 @@ def test_two_monitors_and_a_central_station_share_a_secured_broker_and_one_monit
     assert ward_b.stop() == 0
     wait_until(lambda: screen(port) == {"a1": "lost", "a2": "lost", "b1": "ended", "b2": "ended"})
     assert not [alarm for alarm in ward_b.events() if alarm["code"] == "link_lost"]
+    assert {alarm["bed"] for alarm in subscriber.saw("monitor_stopped", times=2)} == {"b1", "b2"}
+    assert screen(port, {"bed": "a1", "command": {"action": "remove"}}) == 200
+    wait_until(lambda: set(screen(port)) == {"a2", "b1", "b2"})
 
 
 @pytest.mark.parametrize(
@@ -117,6 +121,21 @@ def test_credentials_may_come_from_the_environment(rig, site):
     subscriber = rig.bedside("alarms", "--config", rig.folder / "central.toml")
     rig.bedside("run", rig.folder / "a1.csv", "--only", "beats", "--config", config, "--no-web", env=environment)
     wait_until(lambda: re.search("a1 .* monitoring ended", subscriber.log.read_text()))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="systemd is Linux only")
+def test_the_watchdog_is_fed_only_while_all_is_well(monkeypatch):
+    async def scenario(notices):
+        answers = [False, True]
+        async with service.supervised(answers.pop):
+            while answers:
+                await asyncio.sleep(0.01)
+        return [notices.recv(100) for _ in range(3)]
+
+    monkeypatch.setenv("NOTIFY_SOCKET", address := f"@bedside-test-{os.getpid()}")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
+        notices.bind(address.replace("@", "\0"))
+        assert asyncio.run(scenario(notices)) == [b"READY=1", b"WATCHDOG=1", b"STOPPING=1"]
 
 
 def test_systemd_accepts_the_unit(tmp_path):

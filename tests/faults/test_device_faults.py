@@ -1,4 +1,5 @@
 import contextlib
+import signal
 import sys
 import time
 
@@ -10,7 +11,7 @@ from simulators.emulators.wires import Pty
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-def test_a_device_is_unplugged_mid_frame(rig, mosquitto):
+def test_a_device_is_unplugged_mid_frame_and_later_the_monitor_stands_still(rig, mosquitto):
     wire, board = Pty(rig.folder / "port"), make_emulator("olimex-p2", simulate("sinus"))
     source = f"olimex-p2:{wire.port}"
     monitor = rig.bedside("run", source, "--only", "rhythm", "--mqtt", mosquitto.url, "--no-web", "--no-record")
@@ -39,7 +40,13 @@ def test_a_device_is_unplugged_mid_frame(rig, mosquitto):
         wire.plug()
         board.power_on()
         play_until(lambda: not monitor.standing() and sum(beat["t"] > lost_s for beat in monitor.events("beat")) >= 2)
+
+        monitor.popen.send_signal(signal.SIGSTOP)
+        time.sleep(4)
+        board.play(board.now_s + 4)  # which nobody has kept
+        monitor.popen.send_signal(signal.SIGCONT)
+        play_until(lambda: monitor.standing() == [("interrupted", "latched")])
         assert monitor.stop() == 0
-    rig.agree(monitor, subscriber, [])
+    rig.agree(monitor, subscriber, [("interrupted", "latched"), ("monitor_stopped", "active")])
     assert {alarm["category"] for alarm in monitor.events()} == {"technical"}
     assert next(beat for beat in monitor.events("beat") if beat["t"] > lost_s + 2)["rr_ms"] is None

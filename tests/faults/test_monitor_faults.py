@@ -7,7 +7,7 @@ from datetime import datetime
 
 import pytest
 
-from support import require, wait_until
+from support import bedside, require, wait_until
 
 BLIP = ("+pause", "-pause")
 
@@ -26,7 +26,7 @@ def pair(rig, mosquitto):
 
 
 def test_the_monitor_is_killed_and_restarted(rig, mosquitto, pair):
-    monitor, subscriber = pair()
+    monitor, subscriber = pair("--state", "state")
     monitor.order("+asystole")
     subscriber.saw("asystole")
     monitor.popen.kill()
@@ -35,11 +35,12 @@ def test_the_monitor_is_killed_and_restarted(rig, mosquitto, pair):
     latecomer = rig.subscriber(mosquitto.url)
     wait_until(lambda: latecomer.standing() == subscriber.standing())
 
-    monitor = rig.patient(mosquitto.url)
-    monitor.order("+hr_high")  # with the same id as in the run before
-    rig.agree(monitor, subscriber, [("hr_high", "active")])
-    wait_until(lambda: rig.retained(mosquitto) == {"asystole": "inactive", "hr_high": "active"})
-    wait_until(lambda: latecomer.standing() == [("hr_high", "active")])
+    monitor = rig.patient(mosquitto.url, "--state", "state")
+    monitor.order("+hr_low")
+    expected = {"asystole": "latched", "hr_low": "active", "interrupted": "latched"}
+    rig.agree(monitor, subscriber, list(expected.items()))
+    wait_until(lambda: rig.retained(mosquitto) == expected | {"hr_high": "inactive"})
+    wait_until(lambda: latecomer.standing() == list(expected.items()))
 
 
 def test_the_monitor_freezes_and_thaws(rig, pair):
@@ -50,6 +51,7 @@ def test_the_monitor_freezes_and_thaws(rig, pair):
     monitor.order("-hr_high")
     rig.agree(monitor, subscriber, [])
     assert "device_lost" not in {event["code"] for event in monitor.events()}
+    assert any("stood still" in note["text"] for note in monitor.events("note"))
 
 
 def test_a_stage_raises(rig, pair):
@@ -131,3 +133,35 @@ def test_the_wall_clock_jumps(rig, mosquitto):
     assert max(origins) - min(origins) < 0.001
     # The terminal does show the wall clock, which proves that it jumped.
     wait_until(lambda: len({line[:2] for line in monitor.log.read_text().splitlines() if "ALARM" in line}) == 3)
+
+
+def test_the_reader_of_the_events_leaves_and_the_terminal_hangs_up(rig, pair):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    monitor, subscriber = pair("--events", "-", events=False, **pipes)
+    monitor.popen.stdout.close()
+    monitor.popen.stderr.close()
+    monitor.popen.send_signal(signal.SIGHUP)
+    assert subscriber.saw("recording_failed")[0]["channel"] == "events"
+    monitor.order("break", "+asystole")
+    subscriber.saw("asystole")
+    assert monitor.stop() == 0
+    assert subscriber.saw("monitor_stopped")[0]["priority"] == "high"
+
+
+@pytest.mark.parametrize("end", ["pipe", "hang-up"])
+def test_a_monitor_that_nobody_listens_to_ends(rig, end):
+    events = ["--events", "-"] * (end == "pipe")
+    arguments = ["run", "sim:sinus", "--only", "rhythm", "--no-web", *events]
+    monitor = rig.bedside(*arguments, events=False, stdout=subprocess.PIPE)
+    wait_until(lambda: "HR" in monitor.log.read_text(), 280)
+    monitor.popen.stdout.close() if events else monitor.popen.send_signal(signal.SIGHUP)
+    assert monitor.popen.wait(60) == 0 and "monitor_stopped" in monitor.log.read_text()
+
+
+def test_a_mistyped_bed_is_named_and_no_name_steers_the_terminal(rig):
+    (rig.folder / "a.toml").write_text('[beds."cot-7\\u001b[2J"]\nage_years = 3\n')
+    done = bedside("run", "sim:sinus", "--only", "beats", "--config", "a.toml", "--no-web", "--duration", "0.1")
+    assert "[beds.cot-7?[2J] are not in force" in done.stderr and "monitor_stopped" not in done.stderr
+    for command in ("run", "analyze", "report", "export"):
+        said = bedside(command, "\x1b]0;x\x07.csv").stderr
+        assert "?]0;x?.csv" in said and "\x1b" not in said

@@ -119,3 +119,29 @@ def test_one_wrong_index_costs_no_other_message(wild):
     passed, counters = ordered([0, 1, wild, *range(2, 60)])
     assert [(int(number), skipped) for number, skipped in passed[1:]] == [(k, 0) for k in range(1, 60)]
     assert counters["messages_misplaced"] == 1
+
+
+@pytest.mark.parametrize(("boot", "lead"), [(1, 0), (0, -5000), (0, 5000), (0, 85), (0, 20)])
+@pytest.mark.parametrize("burst", [1, 3])
+def test_a_second_sender_is_noticed_and_never_followed(boot, lead, burst):
+    order, passed = Order(Counter()), []
+    for k in range(300):
+        first, second = (10**5 + 10 * k, 0.0, 0), (10**5 + 10 * (k + lead), 1.0, boot)
+        others = [(second[0] - 10 * j, *second[1:]) for j in reversed(range(burst))] * (k > 9 and not k % burst)
+        for index, value, its_boot in [first, *others]:
+            passed += order.add(Message(SHAPE, index, np.full((10, 1), value), (False,), its_boot), k / 10)
+    assert order.contested(30) and not order.contested(99)
+    assert [(each.message.samples[0, 0], each.skipped or 0) for each in passed] == [(0, 0)] * 300
+
+
+def test_a_second_sender_does_not_stand_in_for_a_first_that_falls_silent():
+    passed, counters = ordered([*(each for k in range(20) for each in (k, (k, 1))), *((k, 1) for k in range(20, 99))])
+    assert [number for number, _ in passed] == list(range(20)) and not counters["sender_restarts"]
+
+
+def test_what_was_sent_while_the_monitor_stood_still_is_a_gap_and_no_restart():
+    order, passed = Order(counters := Counter()), []
+    arrivals = [(k, k / 10) for k in range(50)] + [(k, 65) for k in range(50, 200)] + [(660, 66), (661, 66.1)]
+    for number, wall_s in arrivals:
+        passed += order.add(Message(SHAPE, 10 * number, np.full((10, 1), float(number)), (False,)), wall_s)
+    assert [each.skipped for each in (passed + order.due(70))[-2:]] == [4600, 0] and not counters["sender_restarts"]

@@ -132,3 +132,14 @@ def test_findings_lie_inside_their_batches_and_a_lead_that_is_off_is_missing(dev
     assert received.gaps() == [(round(off_s * received.rate_hz), round((on_s - off_s) * received.rate_hz))]
     for batch in received.all:
         assert all(batch.blocks[0].start / received.rate_hz <= f.at < batch.end_s for f in batch.findings)
+
+
+@every_device
+@pytest.mark.parametrize("kept", [0, 200, 4096, 10**9], ids=["nothing", "little", "4 kB", "all"])
+@pytest.mark.parametrize("seconds", [8.192, 21.3])
+def test_signal_that_was_lost_while_the_monitor_stood_still_keeps_its_time(device, kept, seconds):
+    received = wire(device, signal_for(device, 60), 45, still=(10, 10 + seconds, kept))
+    assert abs(len(received.samples) - len(clean(device, 45))) <= 1.0 * received.rate_hz
+    assert not received.conditions("wrong_rate")
+    if kept == 10**9:
+        assert_array_equal(received.samples, clean(device, 45))

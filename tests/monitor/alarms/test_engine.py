@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from dsp import InputError
 from dsp.stage import Condition
-from monitor.alarms.engine import MAX_LATCHED, Engine
+from monitor.alarms.engine import BLIND_S, MAX_LATCHED, Engine
 from monitor.alarms.rules import RULES
 from monitor.alarms.settings import AlarmSettings
 from monitor.alarms.states import TRANSITIONS, Input, State
@@ -177,3 +177,35 @@ def test_each_occurrence_starts_once_in_order_and_a_latching_one_ends_only_ackno
 @given(STEPS)
 def test_how_often_time_is_advanced_changes_nothing(steps):
     assert run(steps)[1] == run(steps, polled=True)[1]
+
+
+@pytest.mark.parametrize(
+    ("code", "channel", "escalates"),
+    [
+        *((code, None, True) for code in ("signal_lost", "device_lost", "noise", "lead_off")),
+        *(("stage_failed", part, True) for part in ("beats", "rhythm", "ctg", "bed", "screen")),
+        ("stage_failed", "hrv", False),
+        ("lead_off", "V1", False),
+        ("link_lost", None, False),
+    ],
+)
+def test_the_loss_of_the_lethal_alarms_escalates_and_sounds_again(code, channel, escalates):
+    subject = engine(lead_off={"delay_s": 0})
+    subject.apply(on(code, 10, channel=channel))
+    subject.acknowledge(12)
+    events = [(e.phase, e.priority, e.acknowledged, e.at) for e in subject.advance(1000)]
+    assert events == [("escalate", "high", False, 10 + BLIND_S)] * escalates
+
+
+def test_causes_of_blindness_that_take_turns_add_up_and_a_good_spell_starts_afresh():
+    subject = engine()
+    turns = [on("device_lost", 0), on("signal_lost", 2), off("device_lost", 15), off("signal_lost", 30)]
+    turns += [on("noise", 30.5), off("noise", 40), on("signal_lost", 60), off("signal_lost", 75)]
+    events = [event for condition in turns for event in subject.apply(condition)] + subject.advance(1000)
+    assert [(e.code, e.priority, e.at) for e in events if e.phase != "end"] == [
+        ("device_lost", "medium", 0),
+        ("signal_lost", "medium", 15),
+        ("signal_lost", "high", BLIND_S),
+        ("noise", "high", 31),
+        ("signal_lost", "medium", 60),
+    ]

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from devices import Beats
 from dsp import Alarm, Index, InputError, Kind, from_json, to_json
-from dsp.stage import Flag, Job, Stage, Ticker
+from dsp.stage import Condition, Flag, Job, Stage, Ticker
 from monitor import BedConfig, Command, analyze
 from monitor.bed import Bed
 from monitor.config.analyses import ANALYSES, CHOICES, Analysis
@@ -108,3 +108,27 @@ def test_events_carry_the_time_where_the_start_is_known_and_survive_json():
 def test_an_analysis_that_the_channels_do_not_allow_is_refused_with_those_that_they_do():
     with pytest.raises(InputError, match=r"do not allow ctg; they allow beats, rhythm"):
         analyze(Beats(STEADY), only="ctg")
+
+
+@pytest.mark.parametrize("failing", ["stage", "job"])
+@pytest.mark.parametrize("deferred", [False, True])
+def test_what_a_job_has_raised_ends_when_its_stage_or_a_later_job_fails(plug_in, failing, deferred):
+    class Raises(Stage):
+        def __init__(self, context):
+            self.ticker, self.first = Ticker(10, context.start_s), not context.start_s
+
+        def feed(self, span):
+            for at in self.ticker.before(span.end_s) if self.first else ():
+                if at == 30 and failing == "stage":
+                    raise ZeroDivisionError
+                found = [Condition(code="apnea", at=at, present=True)]
+                yield Job(at, (lambda: 1 / 0) if at == 30 else lambda found=found: found, sheddable=False)
+
+    plug_in(Raises)
+    source, jobs, events = Beats(STEADY), [], []
+    bed = Bed("a", source, BedConfig(only=["extra"]), defer=(lambda _, job: jobs.append(job)) if deferred else None)
+    for batch in source.batches(1):
+        events += bed.push(batch)
+        while jobs and jobs[0].at < bed.now_s - 15:  # so one comes back after the failure
+            events += bed.take(jobs[0], bed.run(jobs.pop(0)))
+    assert started(events, "apnea") and started(events, "stage_failed") and not bed.status().alarms

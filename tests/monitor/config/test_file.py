@@ -58,3 +58,20 @@ def test_damage_gives_a_configuration_or_a_message(tmp_path, position, junk):
     except InputError as error:
         outcome = str(error)
     assert outcome == 1 or "c.toml" in outcome
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a = " + "[" * 9000,
+        "a = " + "{a=" * 9000,
+        f"[analysis.hrv{'.a' * 900}]",
+        f"[beds.b.alarms{'.a' * 3000}]",
+        "a = " + "9" * 9000,
+    ],
+    ids=["lists", "inline tables", "tables", "a bed's tables", "digits"],
+)
+def test_an_absurd_file_is_refused_by_name(text, tmp_path):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(InputError, match=r"deep\.toml"):
+        load_config(tmp_path / "deep.toml")

@@ -1,4 +1,8 @@
 import asyncio
+import itertools
+import subprocess
+import sys
+import threading
 import time
 
 import numpy as np
@@ -9,7 +13,8 @@ from devices.source import Feed, Hub
 from dsp import InputError
 from dsp.blocks import BEATS, Batch, BeatTimes
 from dsp.events import to_json
-from monitor import Command, Config, Monitor, analyze
+from monitor import BedConfig, Command, Config, Monitor, analyze
+from monitor.bed import Bed
 from monitor.live import heart as live
 from monitor.live import worker
 from simulators.rhythms import scripted
@@ -183,3 +188,129 @@ def test_two_beds_cannot_be_given_one_name():
     monitor.add(Manual(), name="a")
     with pytest.raises(InputError, match="two beds named 'a'"):
         monitor.add(Manual(), name="a")
+
+
+async def next_alarm(alarms, code, phase="start"):
+    async for alarm in alarms:
+        if (alarm.code, alarm.phase) == (code, phase):
+            return alarm
+
+
+def test_an_error_outside_the_stages_is_an_alarm_and_the_bed_goes_on(monkeypatch):
+    push, calls = Bed.push, itertools.count()
+    monkeypatch.setattr(Bed, "push", lambda bed, batch: 1 / 0 if next(calls) == 15 else push(bed, batch))
+    source = scripted([("sinus", 35), ("asystole", 9)], duration_s=44)
+    events = watch(monitor := Monitor(source, config=Config(only=["rhythm"]), speed=500, block_s=0.002), "alarm")
+    assert started(events, "stage_failed")[0].channel == "bed"
+    assert started(events, "asystole") and not started(events, "device_lost") and not monitor.errors
+
+
+@pytest.mark.parametrize("times", [1, 99])
+def test_a_played_source_goes_on_after_an_error_unless_it_gets_no_further(times, monkeypatch):
+    class Flaky(Beats):
+        def read(self):
+            for batch in Beats(np.arange(0.5, 30)).batches(1):
+                if batch.end_s == 12 and next(failures) < times:
+                    raise RuntimeError("bug")
+                yield batch
+
+    monkeypatch.setattr("monitor.live.live_bed.RESTART_S", 0)
+    failures = itertools.count()
+    events = watch(monitor := Monitor(Flaky([1.0]), config=ONLY_BEATS, speed=500))
+    assert [e.t for e in events if e.type == "beat"] == list(np.arange(0.5, 30 if times == 1 else 11))
+    assert started(events, "stage_failed") and bool(monitor.errors) == (times > 1)
+    assert [alarm.priority for alarm in started(events, "device_lost")] == ["high"] * (times > 1)
+
+
+def test_a_stuck_feed_escalates_and_the_monitor_no_longer_advances(quick_heart):
+    async def scenario():
+        feed = Manual("bed", True)
+        async with Monitor(feed, config=ONLY_BEATS) as monitor, monitor.subscribe("alarm") as alarms:
+            states = [monitor.advancing]
+            alarm = await next_alarm(alarms, "device_lost", "escalate")
+            states.append(monitor.advancing)
+            feed.queue.put_nowait(True)
+            await next_alarm(alarms, "device_lost", "end")
+            return alarm.priority, [*states, monitor.advancing]
+
+    assert asyncio.run(scenario()) == ("high", [True, False, True])
+
+
+def test_a_bed_that_can_neither_work_nor_alarm_gives_no_sign_of_life(quick_heart, monkeypatch):
+    async def scenario():
+        feed = Manual("bed")
+        async with Monitor(feed, config=ONLY_BEATS) as monitor, monitor.subscribe("status") as statuses:
+            monkeypatch.setattr(Bed, "report", lambda *_: 1 / 0)
+            feed.queue.put_nowait(True)
+            await asyncio.sleep(0)
+            await asyncio.sleep(0.05)
+            before = statuses.queued
+            while monitor.advancing:
+                feed.queue.put_nowait(True)
+                await asyncio.sleep(0.01)
+            return statuses.queued - before
+
+    assert asyncio.run(scenario()) == 0
+
+
+def test_a_removed_bed_lets_go_of_its_source_and_the_others_go_on():
+    async def scenario():
+        leaving, staying = Manual("a", True), Manual("b")
+        async with Monitor(leaving, staying, config=ONLY_BEATS) as monitor, monitor.subscribe() as events:
+            await anext(events)
+            monitor.report("link_lost", True)
+            with pytest.raises(InputError, match="discharge the patient"):
+                await monitor.command("a", Command(action="remove"))
+            await monitor.remove("a")
+            staying.queue.put_nowait(True)
+            told = []
+            while (event := await anext(events)).type != "beat":
+                told += [event.state] if event.bed == "a" and event.type != "note" else []
+            return told, leaving.closed, list(monitor.beds)
+
+    assert asyncio.run(scenario()) == (["active", "discharged", "inactive", "removed"], True, ["b"])
+
+
+@pytest.mark.parametrize(("topic", "table", "name"), [("ward/b1", {}, "b1"), ("ward/+", {"cot-7": {}}, "cot-7")])
+def test_a_bed_that_was_asked_for_and_gets_no_signal_alarms(quick_heart, mosquitto, topic, table, name):
+    async def scenario():
+        monitor = Monitor(f"{mosquitto.url}/{topic}", config=Config(only=["beats"], beds=table))
+        async with monitor, monitor.subscribe("alarm") as alarms:
+            return await next_alarm(alarms, "device_lost", "escalate"), monitor.advancing
+
+    alarm, advancing = asyncio.run(scenario())
+    assert (alarm.bed, alarm.priority, advancing) == (name, "high", True)
+
+
+def test_nothing_is_left_to_compile_when_the_first_sender_speaks():
+    code = """if True:
+        import sys
+        from numba.core.dispatcher import Dispatcher
+        from monitor import Monitor, analyze
+
+        def loaded():
+            modules = [module for name, module in list(sys.modules.items()) if name.startswith("dsp")]
+            kernels = [each for module in modules for each in vars(module).values() if isinstance(each, Dispatcher)]
+            return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+        Monitor("mqtt://127.0.0.1:1/ward/+").warm_up()
+        before = loaded()
+        Monitor("sim:sinus", "sim:lvh", "sim:labour").warm_up()
+        analyze("sim:vfib", duration_s=40)
+        print(len(before) > 3, loaded() - before)
+    """
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "True set()\n"
+
+
+def test_a_patient_who_has_to_wait_for_the_analyses_is_an_alarm(monkeypatch):
+    async def scenario():
+        async with Monitor(Manual("first"), config=ONLY_BEATS) as monitor, monitor.subscribe("alarm") as alarms:
+            monkeypatch.setattr(Bed, "warm_up", lambda _: ready.wait())
+            monitor.add(Manual("late"), config=BedConfig(only=["rhythm"]))
+            alarm = await next_alarm(alarms, "stage_failed")
+            ready.set()
+            return alarm, await next_alarm(alarms, "stage_failed", "end")
+
+    ready = threading.Event()
+    monkeypatch.setattr("monitor.live.kernels.SILENT_BEATS", 0.01)
+    assert [(alarm.bed, alarm.priority) for alarm in asyncio.run(scenario())] == [("late", "high")] * 2

@@ -16,6 +16,7 @@ from dsp import InputError
 from monitor import Command, Config, Monitor
 from monitor.outputs.mqtt import echo, publisher
 from monitor.outputs.mqtt.embedded import embedded_broker
+from monitor.outputs.mqtt.settings import Settings
 from monitor.outputs.mqtt.ward import RemoteWard
 from support import Mosquitto
 
@@ -162,9 +163,10 @@ def test_two_monitors_with_one_bed_name_are_shown_apart(mosquitto):
     async def scenario():
         one, other = monitoring(mosquitto.url, "b", commands=True), monitoring(mosquitto.url, "b")
         async with following(mosquitto.url) as (ward, _), one as first, other as second:
+            expected = [["link_lost", "overload"], ["link_lost", "recording_failed"]]
             first.report("overload", True)
             second.report("recording_failed", True)
-            await until(lambda: sorted(standing(ward).values()) == [["overload"], ["recording_failed"]])
+            await until(lambda: sorted(map(sorted, standing(ward).values())) == expected)
             await until(lambda: all(status.at > 1 for status in ward.statuses()))
             with pytest.raises(InputError, match="two monitors"):
                 await ward.command("b", Command(action="acknowledge"))
@@ -212,3 +214,92 @@ def test_the_embedded_broker_says_when_its_port_is_taken():
 
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="cannot start the MQTT"):
         asyncio.run(scenario(taken.getsockname()[1]))
+
+
+async def retained(broker):
+    found = {}
+    async with aiomqtt.Client("127.0.0.1", broker.port) as client:
+        await client.subscribe([("bedside/v1/b/#", 0), ("done", 0)])
+        await client.publish("done")
+        while (message := await anext(client.messages)).topic.value != "done":
+            if message.retain:
+                found[message.topic.value.removeprefix("bedside/v1/b/")] = json.loads(message.payload)
+    return found
+
+
+def test_a_second_monitor_with_a_beds_name_leaves_the_first_ones_alarms_standing(mosquitto):
+    async def scenario():
+        async with monitoring(mosquitto.url, "b") as first:
+            first.report("recording_failed", True)
+            first.report("wrong_rate", True)
+            async with monitoring(mosquitto.url, "b") as second:
+                await until(lambda: all("link_lost" in standing(each)["b"] for each in (first, second)))
+                second.report("wrong_rate", True)
+                second.report("wrong_rate", False)
+                await until(lambda: second.statuses()[0].at > echo.ALONE_BEATS + 1.5)
+                topics = await retained(mosquitto)
+        return [(topics[f"alarm/{code}"]["state"], topics[f"alarm/{code}"]["run"]) for code in codes], first.run_id
+
+    codes = ("recording_failed", "wrong_rate")
+    found, run = asyncio.run(scenario())
+    assert found == [("active", run)] * 2
+
+
+def test_permissions_that_drop_only_the_alarms_are_noticed_and_the_status_still_carries_them(tmp_path):
+    (tmp_path / "acl").write_text("topic deny bedside/v1/+/alarm/#\ntopic readwrite #\n")
+    broker = Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path / 'acl'}").start()
+
+    async def scenario():
+        async with monitoring(broker.url, "b") as monitor, following(broker.url) as (ward, _):
+            monitor.report("wrong_rate", True)
+            await until(lambda: standing(ward) == {"b": ["wrong_rate", "link_lost"]})
+            return ward.statuses()[0].alarms[1].evidence["error"]
+
+    try:
+        assert "bedside/v1/b/alarm/#" in asyncio.run(scenario())
+    finally:
+        broker.stop()
+
+
+def test_a_broker_without_retained_messages_is_named_and_still_gets_the_alarms(tmp_path, caplog):
+    broker = Mosquitto(tmp_path, "allow_anonymous true\nretain_available false").start()
+
+    async def scenario():
+        async with monitoring(broker.url, "b") as monitor, following(broker.url) as (ward, _):
+            monitor.report("wrong_rate", True)
+            await until(lambda: standing(ward) == {"b": ["wrong_rate"]})
+
+    try:
+        asyncio.run(scenario())
+    finally:
+        broker.stop()
+    assert "allows no retained messages" in caplog.text
+
+
+@pytest.mark.parametrize("alive", [True, False], ids=["by its monitor", "after its monitor has gone"])
+def test_the_stay_is_changed_from_a_station_and_a_removed_bed_leaves_no_topic(mosquitto, alive):
+    async def scenario():
+        actions = ["standby", "admit", "discharge", "remove"]
+        async with following(mosquitto.url) as (ward, _), contextlib.AsyncExitStack() as stack:
+            monitor = await stack.enter_async_context(monitoring(mosquitto.url, "b", commands=actions))
+            monitor.report("recording_failed", True)
+            await until(lambda: standing(ward) == {"b": ["recording_failed"]} and ward.statuses()[0].at)
+            states = [(await retained(mosquitto))["stay"]["state"]]
+            for action in ("standby", "resume", "discharge", "admit", "discharge"):
+                await ward.command("b", Command(action=action))
+                await until(lambda: ward.statuses()[0].stay != states[-1])
+                states.append((await retained(mosquitto))["stay"]["state"])
+            assert standing(ward) == {"b": ["recording_failed"]}
+            if not alive:
+                await stack.aclose()
+                await until(lambda: ward.statuses()[0].state == "ended")
+            await ward.command("b", Command(action="remove"))
+            await until(lambda: not ward.statuses())
+            await stack.aclose()
+            return states, await retained(mosquitto)
+
+    assert asyncio.run(scenario()) == (["admitted", "standby", "admitted", "discharged", "admitted", "discharged"], {})
+
+
+def test_changes_of_the_stay_must_be_named_to_be_taken():
+    assert not {"admit", "standby", "resume", "discharge", "remove"} & set(Settings(url="", commands=True).actions)

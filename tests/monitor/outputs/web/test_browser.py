@@ -221,3 +221,37 @@ def test_the_spectrogram_agrees_with_scipy(page, rig):
     page.goto(rig(ward("sinus")).url)
     levels = page.evaluate("async (x) => (await import('/static/spectrogram.js')).spectrum(x, 4)", fhr.tolist())
     np.testing.assert_allclose(levels, 10 * np.log10(periodogram(fhr, 4, "hann")[1][1:65]), atol=1e-6)
+
+
+def test_a_stay_from_standby_to_the_next_patient_and_the_beds_removal(page, rig):
+    def do(label):
+        button(page.locator("#tools"), label).click()
+        button(page.locator("dialog"), label).click()
+
+    page.goto(rig(monitor := ward("asystole", "sinus", head_start_s=38)).url + "#bed=asystole")
+    expect(page.locator(".banner")).to_contain_text("Asystole")
+    do("Standby")
+    expect(page.locator("main > .fault")).to_have_text("Standby: not watched")
+    expect(page.locator(".hr .value")).to_have_text(BLANK)
+    button(page, "Resume").click()
+    expect(page.locator(".hr .value")).to_have_text(NUMBER)
+
+    button(page, "Admit").click()
+    page.locator("[name=sex]").select_option("female")
+    page.locator("[name=age]").fill("64")
+    button(page.locator("dialog"), "Admit").click()
+    expect(page.locator("#subtitle")).to_contain_text("Female, 64 y")
+    expect(page.locator(".banner")).to_have_count(0)
+    expect(page.locator(".hr .value")).to_have_text(NUMBER)
+    button(page, "History").click()
+    expect(page.locator("dialog .list")).to_contain_text("Admitted")
+    expect(page.locator("dialog .list")).not_to_contain_text("Standby")
+    button(page, "Close").click()
+
+    do("Discharge")
+    page.locator("#home").click()
+    expect(page.locator('[data-bed="asystole"] .fault')).to_have_text("No patient: not watched")
+    page.locator('[data-bed="asystole"] .name').click()
+    do("Remove bed")
+    expect(page.locator("#title")).to_have_text("sinus")
+    assert list(monitor.beds) == ["sinus"]
