@@ -149,6 +149,7 @@ def monitor_process(
     config = Config(
         mqtt={"url": url, "waves": setup != "lean", "beats": setup != "lean"},
         web={"enabled": False} if setup == "lean" else {"address": "127.0.0.1:0"},
+        state={"directory": f"{folder}/state"},
         record={"directory": folder} if setup == "full" else {"enabled": False},
     )
     monitor = Monitor(config=config)

@@ -30,6 +30,7 @@ REOPEN_S = 0.5
 _READ_BYTES = 2**14
 _BACKLOG_SAMPLES = 2**20  # past this the port is left unread until the bed has caught up
 _DEAD_PEER_S = 10.0
+_HUNG_TICKS = 30
 _PYSERIAL_SETTINGS = ("logging", "ign_set_control", "poll_modem", "timeout")
 _PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)
 if sys.platform != "win32":
@@ -91,6 +92,7 @@ class SerialFeed(TimedFeed):
         self._write_s = None if port.startswith("rfc2217:") else 1.0  # which refuses a time limit
         self._stop, self._connected = threading.Event(), False
         self._error: Exception | None = None
+        self._unserved = 0  # ticks since the thread last came round; counted, as the process may have stood still
         self._thread: threading.Thread | None = None
 
     async def stream(self) -> AsyncIterator[Batch]:
@@ -101,7 +103,9 @@ class SerialFeed(TimedFeed):
             if self._thread.is_alive():
                 raise TimeoutError("the port's thread hangs")
             self._stop.clear()
-            self._error, self._connected, self._log = None, False, None
+            self._error, self._connected = None, False
+            if self._log:
+                self._end_log("the port was restarted")
         self._thread = thread = threading.Thread(target=self._serve, name=f"port {self.name}", daemon=True)
         thread.start()
         try:
@@ -114,7 +118,10 @@ class SerialFeed(TimedFeed):
     def _collect(self) -> None:
         if self._error:
             raise self._error
-        if not self._connected:  # the thread may be waiting for a connection
+        self._unserved += 1
+        if self._connected and self._unserved > _HUNG_TICKS:
+            self._timeline.advance(self._wall_s(), "reading the port hangs")
+        elif not self._connected:  # the thread may be waiting for a connection
             self._receiver.advance(self._wall_s())
 
     def _serve(self) -> None:
@@ -152,11 +159,12 @@ class SerialFeed(TimedFeed):
     def _listen(self, port: serial.SerialBase) -> None:
         receiver, dialogue, heard_s = self._receiver, self._decoder.dialogue(), self._wall_s()
         with self._lock:
-            self._connected = True
+            self._connected, self._unserved = True, 0
             receiver.opened()
         self._keep(lambda log: log.opened(heard_s))
         data = b""
         while not self._stop.wait(READ_S / 5 if len(data) == _READ_BYTES else READ_S):
+            self._unserved = 0
             if self._timeline.backlog > _BACKLOG_SAMPLES:
                 continue
             asked_s, data = self._wall_s(), _waiting_bytes(port)
@@ -182,10 +190,13 @@ class SerialFeed(TimedFeed):
         try:
             write(self._log)
         except OSError as error:
-            self._log, evidence = None, {"error": f"the raw log cannot be written: {error.strerror}"}
-            with self._lock:
-                failed = Condition(code="recording_failed", at=0.0, present=True, channel="raw log", evidence=evidence)
-                self._timeline.add([failed], self._wall_s())
+            self._end_log(error.strerror)
+
+    def _end_log(self, cause: str | None) -> None:
+        self._log, evidence = None, {"error": f"the raw log cannot be written: {cause}"}
+        with self._lock:
+            failed = Condition(code="recording_failed", at=0.0, present=True, channel="raw log", evidence=evidence)
+            self._timeline.add([failed], self._wall_s())
 
 
 def open_port(protocol: str, address: str, options: Options) -> SerialFeed:

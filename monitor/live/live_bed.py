@@ -179,7 +179,7 @@ class LiveBed:
 
     def tell(self, condition: Condition) -> None:
         self._untold.pop((condition.code, condition.channel), None)
-        if not (condition.present and self.ended):
+        if not (condition.present and self.ended) and self.bed.stay != "removed":
             self._untold[key := (condition.code, condition.channel)] = condition
             with self.guarded():
                 self._carry_out([self._stays.tell(condition)])
@@ -200,7 +200,7 @@ class LiveBed:
                 self.overloaded(jobs_shed=self.feed.counters["jobs_shed"])
             elif bed is self.bed:
                 self.publish(bed.take(job, outcome))
-            else:  # the last indices of the stay before
+            elif bed in self._recorded:  # the last indices of the stay before
                 self._carry_out([Step(bed, None, [e for e in bed.take(job, outcome) if type(e) is not Alarm])])
 
     def overloaded(self, **evidence: Any) -> None:

@@ -28,6 +28,7 @@ from monitor.recording.recorder import data_directory
 from monitor.settings import convert
 
 ALIVE_S = 1.0  # how often the files are touched, and a failed write is tried again
+STUCK_ROUNDS = 10
 ALARM_WAIT_S = 0.03
 CLOSE_S = 5.0
 MAX_KEEP_MINUTES = 1440
@@ -75,6 +76,7 @@ class Memory:
         self._due: dict[str, tuple[bytes | None, list[Callable[[], None]]]] = {}
         self._changed, self._closing = threading.Condition(), False
         self._files: dict[str, sqlite3.Connection] = {}
+        self._missed_rounds = 0
         self._problems: dict[str, str] = {}
         self._thread = monitor.supervisor.thread("recorder", "bedside-state", self._work)
 
@@ -122,6 +124,16 @@ class Memory:
             self._changed.notify()
         return gate
 
+    async def watch(self) -> None:
+        """A disk that hangs gives no error."""
+        stuck = False
+        while True:
+            await asyncio.sleep(ALIVE_S)
+            self._missed_rounds += 1
+            if stuck != (stuck := self._missed_rounds > STUCK_ROUNDS):
+                evidence = {"error": "the disk is stuck", "directory": str(self._folder)}
+                self._monitor.report("recording_failed", stuck, None, "state disk", **evidence)
+
     def close(self) -> None:
         with self._changed:
             self._closing = True
@@ -140,12 +152,13 @@ class Memory:
                 due, self._due, closing = self._due, {}, self._closing
             for name, (data, waiters) in ({name: (data, []) for name, data in failed.items()} | due).items():
                 failed.pop(name, None)
+                self._missed_rounds = 0
                 if not self._attempt(name, data):
                     failed[name] = data
                 for stored in waiters:
                     stored()
             if closing or time.monotonic() - touched_s >= ALIVE_S:
-                touched_s = time.monotonic()
+                touched_s, self._missed_rounds = time.monotonic(), 0
                 for name in list(self._files):
                     try:
                         os.utime(self._path(name))
@@ -213,9 +226,11 @@ async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[Non
     folder = Path(os.path.expanduser(settings.directory)) if settings.directory else data_directory() / "state"  # noqa: ASYNC240
     monitor.await_senders()
     monitor.memory = memory = Memory(monitor, folder)
+    watching = monitor.supervisor.start("recorder", memory.watch)
     try:
         memory.recall(60 * settings.keep_minutes)
         yield
     finally:
         monitor.memory = None
+        watching.cancel()
         await asyncio.to_thread(memory.close)

@@ -71,8 +71,9 @@ class Relay:
                 for ready in select.select([self._server, *peers.keys() - dead], [], [], 0.02)[0]:
                     if ready is self._server:
                         near = sockets.enter_context(ready.accept()[0])
-                        far = sockets.enter_context(socket.create_connection(("127.0.0.1", self._port)))
-                        peers |= {near: far, far: near}
+                        with contextlib.suppress(ConnectionError):  # at a test's end, the broker goes first
+                            far = sockets.enter_context(socket.create_connection(("127.0.0.1", self._port)))
+                            peers |= {near: far, far: near}
                         continue
                     with contextlib.suppress(OSError):
                         if data := ready.recv(65536):

@@ -201,6 +201,8 @@ class Publisher:
             self._troubles[bed] = trouble
             if trouble:
                 _log.warning("%s", trouble)
+            else:
+                self._outbox.restore()
             if live := self._monitor.live.get(bed):
                 message = "The MQTT broker drops this bed's messages" if echo.dropped else "Two monitors use this name"
                 found = Condition(code="link_lost", at=0.0, present=bool(trouble), channel="topics", message=message)

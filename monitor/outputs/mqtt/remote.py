@@ -99,6 +99,13 @@ class RemoteBed:
         )
         return [self.loss]
 
+    def escalate_loss(self) -> list[Alarm]:
+        """The bed has been out of reach for too long. That is grave if it has a patient."""
+        if self.loss is None or self.loss.priority == "high" or self._status.stay != "admitted":
+            return []
+        self.loss = structs.replace(self.loss, phase="escalate", priority="high", acknowledged=False)
+        return [self.loss]
+
     def find(self) -> list[Alarm]:
         loss, self.loss = self.loss, None
         return [structs.replace(loss, phase="end", state="inactive")] if loss else []

@@ -15,6 +15,7 @@ from devices.links.broker import Broker
 from devices.links.mqtt import TIMEOUT_S, Link, LinkError, stay_connected
 from dsp.errors import InputError
 from dsp.events import Alarm, Event, Note, Status, Stay, from_json
+from monitor.alarms.engine import BLIND_S
 from monitor.alarms.rules import RULES
 from monitor.bed.commands import Command
 from monitor.live.bus import Bus, Subscription
@@ -179,6 +180,7 @@ class RemoteWard:
             for bed in self._beds.values():
                 silent = now_s - bed.heard_s > SILENT_S
                 news = bed.lose(MONITOR_LOST, f"no heartbeat for {SILENT_S:g} s") if silent else []
+                news += bed.escalate_loss() if now_s - bed.heard_s > BLIND_S else []
                 self._announce(bed, news, always=bed.loss is not None or (silent and bed.ended))
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:

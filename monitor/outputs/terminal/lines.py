@@ -18,6 +18,7 @@ _STAYS = {
     "discharged": "DISCHARGED: not watched",
     "removed": "bed removed",
 }
+_WHY_ENDED = ("monitor_stopped", "device_lost")  # these ring on, as the patient is still there
 _RATES = {"hr": "HR", "fhr": "FHR"}
 
 Piece = tuple[str, str]  # text and its Rich style
@@ -73,8 +74,7 @@ class Board:
             alarm.priority
             for row in self._rows.values()
             for alarm in row.alarms
-            if not alarm.acknowledged
-            and (alarm.code == "monitor_stopped" or not (row.paused_s or row.state == "ended"))
+            if not alarm.acknowledged and (alarm.code in _WHY_ENDED or not (row.paused_s or row.state == "ended"))
         )
         return max(priorities, key=lambda priority: RANK[priority], default=None)
 

@@ -202,3 +202,28 @@ def test_a_device_server_is_read_to_its_last_byte(scheme):
         done.set()
         thread.join()
     assert_array_equal(samples[np.isfinite(samples[:, 0])], decoded("olimex-p2", *frames, **settings)[0])
+
+
+@pytest.mark.parametrize(("fate", "code"), [("raises", "stage_failed"), ("hangs", "device_lost")])
+def test_a_reading_thread_that_fails_is_an_alarm_and_the_bed_goes_on(fate, code, monkeypatch):
+    whole, freed = transport._waiting_bytes, threading.Event()
+
+    def broken(port):
+        monkeypatch.setattr(transport, "_waiting_bytes", whole)
+        return freed.wait() and b"" if fate == "hangs" else 1 / 0
+
+    async def scenario(spec):
+        monitor = Monitor()
+        monitor.add(spec, config=BedConfig(only=["beats"]))
+        async with asyncio.timeout(60), monitor, monitor.subscribe("beat", "alarm") as events:
+            await anext(events)
+            monkeypatch.setattr(transport, "_waiting_bytes", broken)
+            while (alarm := await anext(events)).type != "alarm":
+                pass
+            freed.set()
+            while (await anext(events)).t < alarm.at + 1:
+                pass
+            return alarm.code, monitor.errors
+
+    with emulating("olimex-p2", simulate("sinus"), Tcp(free_port())) as (spec, _):
+        assert asyncio.run(scenario(spec)) == (code, [])

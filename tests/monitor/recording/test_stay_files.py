@@ -5,6 +5,7 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import threading
 import time
 from pathlib import Path
 
@@ -178,15 +179,22 @@ def test_a_second_monitor_neither_takes_nor_overwrites_a_state_in_use(caplog):
     assert run(Device(joined(heart("sinus", 2))))[1].limits["hr_high"]["bpm"] == 133
 
 
-def test_a_state_that_cannot_be_written_is_an_alarm():
+@pytest.mark.parametrize("channel", ["state", "state disk"])
+def test_a_state_that_cannot_be_written_is_an_alarm(channel, monkeypatch):
     async def session():
         monitor = Monitor("sim:sinus", config=Config(only=["beats"]))
         async with memory.serve(monitor, {"directory": "taken/state"}), monitor, monitor.subscribe("alarm") as alarms:
-            return await anext(alarms)
+            alarm = await anext(alarms)
+            freed.set()
+            return alarm
 
     Path("taken").touch()
+    freed = threading.Event()
+    if channel == "state disk":
+        monkeypatch.setattr(memory, "ALIVE_S", 0.01)
+        monkeypatch.setattr(memory.Memory, "_write", lambda *_: freed.wait())
     alarm = asyncio.run(session())
-    assert (alarm.code, alarm.channel) == ("recording_failed", "state")
+    assert (alarm.code, alarm.channel) == ("recording_failed", channel)
 
 
 def test_a_recording_without_its_log_says_so_however_often_it_is_opened():

@@ -6,11 +6,6 @@ import { FETAL } from "./model.js";
 
 const NEEDS = { apnea: "apnea", qtc_long: "twelve-lead" };
 const ENDS = "Their alarms, changed limits and trends are cleared, and their recording ends.";
-const CAUTIONS = {
-  standby: ["Standby", "The patient is not watched until you resume, or the monitor sees a heartbeat again."],
-  discharge: ["Discharge", `The patient is no longer watched. ${ENDS}`],
-  remove: ["Remove bed", "The bed leaves its monitor and all screens."],
-};
 
 /** A form that closes when `send` succeeds, and otherwise shows why it did not. */
 function form(name, title, action, fields, send, explain = (text) => text) {
@@ -88,10 +83,24 @@ export function admit(bed) {
   );
 }
 
-/** Each of these leaves a bed unwatched, so it takes a second click. */
-export function confirm(bed, action) {
-  const [label, text] = CAUTIONS[action];
-  form(action, `${label} · ${bed.name}`, label, h("p.caution", text), () => command(bed, { action }));
+/** Standby and discharge leave a bed unwatched, so they take a second click, beside what they mean. */
+export function changeStay(bed, attempt) {
+  const send = (action) => () => attempt(command(bed, { action }));
+  const choice = (label, text, act) =>
+    h("div.choice", h("button", { onclick: () => (box.close(), act()) }, label), h("p", text));
+  const away = "The patient is not watched until you resume, or the monitor sees a heartbeat again.";
+  const box = dialog(
+    "stay",
+    `Patient · ${bed.name}`,
+    bed.admitted && choice("Standby", away, send("standby")),
+    choice("Discharge", `The patient has left. ${ENDS}`, send("discharge")),
+    choice("Admit next", "Discharges this patient, and begins a new stay.", () => admit(bed)),
+  );
+}
+
+export function removeBed(bed) {
+  const caution = h("p.caution", "The bed leaves its monitor and all screens.");
+  form("remove", `Remove bed · ${bed.name}`, "Remove bed", caution, () => command(bed, { action: "remove" }));
 }
 
 export function markEvent(bed) {

@@ -3,7 +3,7 @@
 import { AdultView } from "./adult.js";
 import { acknowledge, alarmKey, alarmText, distinct, paintAlarm, stars } from "./alarms.js";
 import { capital, h, minutes, setChildren, setData, setText, show, span, timeOfDay } from "./dom.js";
-import { admit, confirm, editLimits, markEvent } from "./forms.js";
+import { admit, changeStay, editLimits, markEvent, removeBed } from "./forms.js";
 import { LabourView } from "./labour.js";
 import { Link, command } from "./link.js";
 import { STALE_S, byGravity } from "./model.js";
@@ -14,7 +14,7 @@ import { WardView, bedLink } from "./ward.js";
 const TICK_MS = 250;
 const SLOW_FRAME_MS = 250;
 const SILENCE_MS = 120_000;
-const NO_LINK = { bed: "", id: "link", priority: "medium" };
+const BLIND_S = 20; // as in the alarm engine
 
 const part = Object.fromEntries([...document.querySelectorAll("[id]")].map((element) => [element.id, element]));
 const main = document.querySelector("main");
@@ -46,18 +46,16 @@ function bedButtons(bed) {
     mark: button("Mark event", () => markEvent(bed)),
     history: button("History", () => (review = new Review(bed))),
     resume: h("button.primary", { onclick: () => attempt(command(bed, { action: "resume" })) }, "Resume"),
-    standby: button("Standby", () => confirm(bed, "standby")),
-    discharge: button("Discharge", () => confirm(bed, "discharge")),
+    patient: button("Patient", () => changeStay(bed, attempt)),
     admit: button("Admit", () => admit(bed)),
-    remove: button("Remove bed", () => confirm(bed, "remove")),
+    remove: button("Remove bed", () => removeBed(bed)),
   };
 }
 
 function showStayButtons({ reachable, status: { stay } }) {
   show(buttons.resume, reachable && stay === "standby");
-  show(buttons.standby, reachable && stay === "admitted");
-  show(buttons.discharge, reachable && stay !== "discharged");
-  show(buttons.admit, reachable);
+  show(buttons.patient, reachable && stay !== "discharged");
+  show(buttons.admit, reachable && stay === "discharged");
   show(buttons.remove, !reachable || stay === "discharged");
 }
 
@@ -144,7 +142,9 @@ function update() {
 
   const heard = beds.filter((each) => !(each.pausedFor > 0));
   const sounding = heard.flatMap((each) => each.waiting);
-  sound.play(updated < silencedUntil ? [] : broken ? [...sounding, NO_LINK] : sounding);
+  const blind = cut && link.silentFor > BLIND_S && beds.some((each) => each.admitted && each.reachable);
+  const noLink = { bed: "", id: "link", priority: blind ? "high" : "medium" };
+  sound.play(updated < silencedUntil ? [] : broken ? [...sounding, noLink] : sounding);
   show(part.sound, sound.blocked && updated > 500);
 
   const bed = route(beds);

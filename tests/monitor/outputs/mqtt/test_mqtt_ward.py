@@ -182,6 +182,8 @@ def test_a_bed_that_was_asked_for_and_is_not_there_is_lost(mosquitto):
             await until(lambda: standing(ward) == {"b": ["link_lost"]})
             await ward.command("b", Command(action="acknowledge"))
             assert ward.statuses()[0].state == "lost" and ward.statuses()[0].alarms[0].acknowledged
+            now[0] = 21.0
+            await until(lambda: [(a.priority, a.acknowledged) for a in ward.statuses()[0].alarms] == [("high", False)])
             with pytest.raises(InputError, match="out of reach"):
                 await ward.command("b", Command(action="pause_audio"))
             async with monitoring(mosquitto.url, "other"), monitoring(mosquitto.url, "b"):

@@ -224,8 +224,8 @@ def test_the_spectrogram_agrees_with_scipy(page, rig):
 
 
 def test_a_stay_from_standby_to_the_next_patient_and_the_beds_removal(page, rig):
-    def do(label):
-        button(page.locator("#tools"), label).click()
+    def do(label, under="Patient"):
+        button(page.locator("#tools"), under).click()
         button(page.locator("dialog"), label).click()
 
     page.goto(rig(monitor := ward("asystole", "sinus", head_start_s=38)).url + "#bed=asystole")
@@ -236,7 +236,7 @@ def test_a_stay_from_standby_to_the_next_patient_and_the_beds_removal(page, rig)
     button(page, "Resume").click()
     expect(page.locator(".hr .value")).to_have_text(NUMBER)
 
-    button(page, "Admit").click()
+    do("Admit next")
     page.locator("[name=sex]").select_option("female")
     page.locator("[name=age]").fill("64")
     button(page.locator("dialog"), "Admit").click()
@@ -252,6 +252,6 @@ def test_a_stay_from_standby_to_the_next_patient_and_the_beds_removal(page, rig)
     page.locator("#home").click()
     expect(page.locator('[data-bed="asystole"] .fault')).to_have_text("No patient: not watched")
     page.locator('[data-bed="asystole"] .name').click()
-    do("Remove bed")
+    do("Remove bed", "Remove bed")
     expect(page.locator("#title")).to_have_text("sinus")
     assert list(monitor.beds) == ["sinus"]
