@@ -48,7 +48,8 @@ class Order:
         self._strays: list[tuple[Message, float]] = []
         self._rivals: deque[tuple[Message, float]] = deque(maxlen=_MAX_RIVALS)  # the last of each other sender
         self._foreign_s: deque[float] = deque(maxlen=_RIVAL_MESSAGES)
-        self._turns, self._passed = 0, self._last
+        self._turns = 0  # how often early messages and the sender's have alternated
+        self._passed: Ordered | None = None
         self._late_s = 0.0  # how long the last message had waited, as in the socket of a monitor that stood still
         self._seen: dict[int, None] = {}
         self._gaps: deque[tuple[int, int, int]] = deque(maxlen=_MAX_HELD)  # boot, first index, length

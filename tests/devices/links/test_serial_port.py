@@ -225,5 +225,5 @@ def test_a_reading_thread_that_fails_is_an_alarm_and_the_bed_goes_on(fate, code,
                 pass
             return alarm.code, monitor.errors
 
-    with emulating("olimex-p2", simulate("sinus"), Tcp(free_port())) as (spec, _):
+    with emulating("olimex-p2", simulate("sinus"), Tcp("127.0.0.1", 0)) as (spec, _):
         assert asyncio.run(scenario(spec)) == (code, [])

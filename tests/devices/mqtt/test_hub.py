@@ -200,3 +200,21 @@ def test_the_password_comes_from_a_file_and_a_wrong_one_is_an_error(tmp_path):
 def test_a_wrong_address_is_refused_at_once(rest, cause):
     with pytest.raises(InputError, match=cause):
         open_source(f"mqtt://{rest}", Options())
+
+
+@pytest.mark.parametrize("other", [{"boot": 2}, {"rate_hz": 500}], ids=["like the first", "of another shape"])
+def test_a_second_sender_on_a_topic_is_an_alarm(other):
+    async def scenario():
+        hub = open_source("mqtt://127.0.0.1:1/ward/a", Options())
+        feed = hub._take("ward/a", message(0).encode(), False)
+        for index in range(25, 250, 25):
+            hub._take("ward/a", message(index, **other).encode(), False)
+            hub._take("ward/a", message(index).encode(), False)
+        async with contextlib.aclosing(feed.stream()) as batches:
+            received = [await anext(batches)]
+            hub._take("ward/a", message(250).encode(), False)
+            return Received(feed.channels, [*received, await anext(batches)])
+
+    received = asyncio.run(scenario())
+    assert_array_equal(received.samples[:, 0], np.arange(275))
+    assert received.conditions("second_sender")[0][0]
