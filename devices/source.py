@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -68,6 +68,7 @@ class Feed(Source):
     """A source that sets its own pace. While its device is away it goes on with NaN, so that signal time runs."""
 
     head_start_s = 0.0  # signal before this moment is history, delivered at once
+    resumes = False  # whether `stream` may be called again after an error, and then goes on where it stopped
 
     def stream(self) -> AsyncIterator[Batch]:
         raise NotImplementedError
@@ -77,6 +78,15 @@ class Hub:
     """A source of feeds, such as an MQTT wildcard that makes a bed for each sender."""
 
     name: str | None = None  # what the user called it
+    resumes = False  # whether `feeds` may be called again after an error, and then gives only new ones
+    address: str | None = None  # the same in each run, so that its beds are expected back after a restart
+
+    def awaited(self, configured: Collection[str]) -> list[str]:
+        """The beds that the user expects of it. `configured` are names that have settings and no bed yet."""
+        return []
+
+    def forget(self, feed: Feed) -> None:
+        """The feed's bed was removed."""
 
     def feeds(self) -> AsyncIterator[Feed]:
         raise NotImplementedError

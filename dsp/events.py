@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from dsp.blocks import Channel, Kind
+from dsp.blocks import Channel, Kind, Patient
 
 Label = Literal["N", "S", "V", "F", "Q"]
 Validity = Literal["valid", "questionable", "unavailable"]
@@ -17,6 +17,7 @@ Priority = Literal["high", "medium", "low"]
 Category = Literal["physiological", "technical"]
 Phase = Literal["start", "update", "escalate", "end", "reset"]
 AlarmState = Literal["active", "latched", "inactive"]
+StayState = Literal["admitted", "standby", "discharged", "removed"]
 
 
 class Event(Struct, kw_only=True, omit_defaults=True, tag_field="type", gc=False):
@@ -31,6 +32,7 @@ class Event(Struct, kw_only=True, omit_defaults=True, tag_field="type", gc=False
     time: datetime | None = None
     run: str | None = None
     seq: int | None = None
+    admission: int = 0  # how often the bed has taken a new patient in this run; signal time begins again each time
 
     @property
     def type(self) -> str:
@@ -85,6 +87,14 @@ class Note(Event, kw_only=True, tag="note"):
     values: dict[str, Any] | None = None
 
 
+class Stay(Event, kw_only=True, tag="stay"):
+    """Whether the bed's patient is watched. `reason` is given where nobody asked for the change."""
+
+    state: StayState
+    patient: Patient | None = None
+    reason: str | None = None
+
+
 class Wave(Event, kw_only=True, tag="wave"):
     """Raw samples of one channel from `t` on. Live only."""
 
@@ -108,9 +118,11 @@ class Status(Event, kw_only=True, tag="status"):
     synthetic: bool
     counters: dict[str, int]
     monitor: str | None = None
+    stay: StayState = field(default_factory=lambda: "admitted")
+    patient: Patient | None = None
 
 
-AnyEvent = Beat | Index | Episode | Alarm | Note | Wave | Status
+AnyEvent = Beat | Index | Episode | Alarm | Note | Stay | Wave | Status
 
 
 def episode_id(kind: str, onset_s: float, channel: str | None = None) -> str:

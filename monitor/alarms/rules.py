@@ -71,6 +71,9 @@ RULES: dict[str, Rule] = {
     "ecg_clipped": Rule("ECG clipped: lower the gain", "low", "technical", clear_s=4),
     "link_lost": Rule("Link to the MQTT broker lost", "medium", "technical", optional=False),
     "stage_failed": Rule("An analysis failed and is restarting", "medium", "technical", optional=False),
+    "monitor_stopped": Rule("Monitor stopped: the patient is not watched", "high", "technical", optional=False),
+    "interrupted": Rule("Monitoring was interrupted", "medium", "technical", latching=True, optional=False),
+    "second_sender": Rule("Two devices send to this bed", "medium", "technical", optional=False),
     "recording_failed": Rule("Recording failed", "low", "technical", optional=False),
     "overload": Rule("Overloaded: some indices are skipped", "low", "technical", optional=False),
 }

@@ -19,13 +19,14 @@ def main() -> None:
     import typer
 
     from dsp.errors import InputError
+    from monitor.console import Said, say
 
     if sys.argv[1:] == ["--version"]:
         from importlib.metadata import version
 
         print(f"bedside {version('bedside-monitor')}")
         return
-    logging.basicConfig(format="bedside: %(message)s", level=logging.WARNING)
+    logging.basicConfig(format="%(message)s", level=logging.WARNING, handlers=[Said()])
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(help=ABOUT)(lambda: None)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
@@ -33,5 +34,5 @@ def main() -> None:
     try:
         app(prog_name="bedside")
     except InputError as error:
-        print(f"bedside: {error}", file=sys.stderr)
+        say(str(error))
         sys.exit(2)

@@ -92,7 +92,7 @@ class Extractor:
                         del self._open[oldest]
 
     def _done(self, job: Job) -> Iterator[Row]:
-        return self._joined(self.bed.report(self.bed.run(job)))
+        return self._joined(self.bed.take(job, self.bed.run(job)))
 
     def _all(self, duration_s: float | None) -> Iterator[Row]:
         for events in play(self.bed, self._recording, None, duration_s):
