@@ -1,10 +1,11 @@
-// The dialogs that change something: alarm limits, and marking an event.
+// The dialogs that change something: alarm limits, marking an event, and the patient's stay.
 
 import { capital, dialog, h } from "./dom.js";
 import { command } from "./link.js";
 import { FETAL } from "./model.js";
 
 const NEEDS = { apnea: "apnea", qtc_long: "twelve-lead" };
+const ENDS = "Their alarms, changed limits and trends are cleared, and their recording ends.";
 
 /** A form that closes when `send` succeeds, and otherwise shows why it did not. */
 function form(name, title, action, fields, send, explain = (text) => text) {
@@ -60,6 +61,46 @@ export function editLimits(bed, rules) {
   const explain = (text) =>
     text.replace(/alarms\.(\w+)\.\w+/g, (key, code) => (rules[code] ? `“${rules[code].message}”` : key));
   form("limits", `Alarm limits · ${bed.name}`, "Apply", h("div.rows", rows), send, explain);
+}
+
+export function admit(bed) {
+  const row = (label, input, unit) => h("label.field", label, input, h("small", unit));
+  const amount = (name, min, max) => h("input", { name, type: "number", min, max, step: "any" });
+  const sexes = [["", "Not known"], ["female", "Female"], ["male", "Male"]];
+  const sex = h("select", { name: "sex" }, sexes.map(([value, text]) => h("option", { value }, text)));
+  const [age, weeks] = [amount("age", 0, 130), amount("weeks", 20, 45)];
+  const paced = h("input", { name: "paced", type: "checkbox" });
+  const fields = [
+    bed.status.stay !== "discharged" && h("p.caution", `This discharges the present patient. ${ENDS}`),
+    row("Sex", sex),
+    row("Age", age, "years"),
+    row("Pacemaker", paced),
+    (bed.labour || !bed.status.channels.length) && row("Gestation", weeks, "weeks"),
+  ];
+  const given = (input) => (input.value === "" ? null : input.valueAsNumber);
+  form("admit", `Admit a patient · ${bed.name}`, "Admit", fields, () =>
+    command(bed, { action: "admit", sex: sex.value || null, age: given(age), paced: paced.checked, weeks: given(weeks) }),
+  );
+}
+
+/** Standby and discharge leave a bed unwatched, so they take a second click, beside what they mean. */
+export function changeStay(bed, attempt) {
+  const send = (action) => () => attempt(command(bed, { action }));
+  const choice = (label, text, act) =>
+    h("div.choice", h("button", { onclick: () => (box.close(), act()) }, label), h("p", text));
+  const away = "The patient is not watched until you resume, or the monitor sees a heartbeat again.";
+  const box = dialog(
+    "stay",
+    `Patient · ${bed.name}`,
+    bed.admitted && choice("Standby", away, send("standby")),
+    choice("Discharge", `The patient has left. ${ENDS}`, send("discharge")),
+    choice("Admit next", "Discharges this patient, and begins a new stay.", () => admit(bed)),
+  );
+}
+
+export function removeBed(bed) {
+  const caution = h("p.caution", "The bed leaves its monitor and all screens.");
+  form("remove", `Remove bed · ${bed.name}`, "Remove bed", caution, () => command(bed, { action: "remove" }));
 }
 
 export function markEvent(bed) {
