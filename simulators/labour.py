@@ -40,7 +40,7 @@ _DIPS = {
 }
 
 
-class _Wander:
+class Wander:
     """Smooth noise of unit spread that goes on from one call to the next."""
 
     def __init__(self, random: np.random.Generator) -> None:
@@ -56,7 +56,7 @@ class _Wander:
 
 class _Fetus:
     def __init__(self, random: np.random.Generator, offset_bpm: float) -> None:
-        self._random, self._wander, self._offset_bpm = random, _Wander(random), offset_bpm
+        self._random, self._wander, self._offset_bpm = random, Wander(random), offset_bpm
         self._baseline_bpm: float | None = None
 
     def cycle(self, phase: Phase, t: Array, start_s: float, mother: Array) -> Array:
@@ -95,7 +95,7 @@ class SyntheticLabour(Recording):
     def read(self) -> Iterator[Batch]:
         random, start = np.random.default_rng(self._seed), 0
         fetuses = [_Fetus(random, 12.0 * k) for k in range(len(self._scripts))]
-        pulse, tone = _Wander(random), _Wander(random)
+        pulse, tone = Wander(random), Wander(random)
         cycles = [itertools.cycle([phase for phase in script for _ in range(phase.cycles)]) for script in self._scripts]
         for phases in zip(*cycles, strict=True):
             t = np.arange(round(RATE_HZ * phases[0].period_s * random.uniform(0.93, 1.07))) / RATE_HZ
