@@ -10,6 +10,7 @@ from dsp.ctg import marks
 from dsp.ctg.contractions import Contractions
 from dsp.ctg.fetus import Fetus
 from dsp.ctg.settings import Settings
+from dsp.ctg.toco import TocoWatch
 from dsp.ctg.trace import RATE_HZ, Grid
 from dsp.stage import Context, Finding, Flag, Span, Stage
 
@@ -25,14 +26,14 @@ class Labour(Stage):
         self._context, self._channels = context, (*fetal, *mother[:1], *toco[:1])
         self._now_s = math.ceil(context.start_s)
         self._grid = Grid(self._channels, self._now_s)
-        self._mother_column, self._has_toco = len(fetal) if mother else -1, bool(toco)
+        self._mother_column = len(fetal) if mother else -1
         in_kpa = toco and toco[0].unit.lower() == "kpa"
-        self._contractions = Contractions(settings.contraction_rise / (_MMHG_PER_KPA if in_kpa else 1))
-        self._fetuses = [
-            Fetus(channel.name if len(fetal) > 1 else None, settings, context.limits, self._contractions, self._now_s)
-            for channel in fetal
-        ]
-        self._tachysystole = Flag("tachysystole")
+        least_rise = settings.contraction_rise / (_MMHG_PER_KPA if in_kpa else 1)
+        self._toco = TocoWatch(least_rise, self._now_s) if toco else None
+        self._contractions = Contractions(least_rise, self._toco, self._now_s)
+        shared = settings, context.patient.weeks, context.limits, self._contractions, self._now_s
+        self._fetuses = [Fetus(channel.name if len(fetal) > 1 else None, *shared) for channel in fetal]
+        self._tachysystole, self._toco_lost = Flag("tachysystole"), Flag("toco_lost")
 
     def warm_up(self) -> None:
         spare = Labour(structs.replace(self._context, start_s=0.0))
@@ -59,8 +60,8 @@ class Labour(Stage):
         seconds, fetuses = self._grid.take(count), self._fetuses
         for second, toco in zip(seconds, seconds[:, -1, -1].tolist(), strict=True):
             self._now_s += 1
-            if self._has_toco:
-                out += self._contractions.add(toco, float(self._now_s))
+            if self._toco:
+                out += self._read_toco(self._toco, toco, float(self._now_s))
             for k, fetus in enumerate(fetuses):
                 # A twin monitor sends both channels for one baby too. While none has a rate, the first stands for all.
                 expected = k == 0 and not any(other.in_use for other in fetuses[1:])
@@ -71,6 +72,11 @@ class Labour(Stage):
             if self._now_s % 60 == 0:
                 self._count_contractions(float(self._now_s), out)
         return out
+
+    def _read_toco(self, watch: TocoWatch, toco: float, now_s: float) -> list[Finding]:
+        watch.add(toco, self._context.limits["toco_lost"], now_s)
+        lost = self._toco_lost.set(watch.lost, now_s, watch.still_since_s, seconds=now_s - watch.still_since_s)
+        return [*self._contractions.add(toco, watch.missing_s, now_s), *lost]
 
     def _count_contractions(self, now_s: float, out: list[Finding]) -> None:
         """FIGO 2015: too many in two periods of ten minutes running, or on average over thirty."""

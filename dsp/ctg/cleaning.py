@@ -1,7 +1,8 @@
 """Removes spikes, fills short gaps, and puts halved and doubled rates right.
 
 The jump and the stable run are those of Cömert (2017). A stretch that begins with a jump is believed until it ends
-with a jump back: correcting it any sooner would hide a true, sudden bradycardia.
+with a jump back: correcting it any sooner would hide a true, sudden bradycardia. Of two rates that take turns, the one
+heard for longer is believed.
 """
 
 import numpy as np
@@ -28,13 +29,14 @@ STABLE_BPM, STABLE_SAMPLES = 10.0, 5
 FILLED_S = 15  # the longest gap that is filled, and the longest spike
 REVISED_S = 60  # how far back a correction reaches
 
-# The state counts samples back from the newest: to the last one accepted, and to the two sides of the last jump.
-_LAST, _BEFORE_JUMP, _AFTER_JUMP, _STABLE = range(4)
+# The state counts samples back from the newest: to the last one accepted, and to the two sides of the last jump. Then
+# come the length of the stable run, and that of the stretch which the last jump ended if it was taken for halved.
+_LAST, _BEFORE_JUMP, _AFTER_JUMP, _STABLE, _HALVED = range(5)
 _LONG_AGO = 1000 * RATE_HZ
 
 
 def new_state() -> Array:
-    return np.array([_LONG_AGO, _LONG_AGO, _LONG_AGO, 0], np.int64)
+    return np.array([_LONG_AGO, _LONG_AGO, _LONG_AGO, 0, 0], np.int64)
 
 
 @kernel
@@ -84,6 +86,17 @@ def _mend_island(fast: Array, before: int, first: int, last: int, after: int) ->
 
 
 @kernel
+def _doubt_halving(fast: Array, last: int, again: int, i: int) -> bool:
+    """Take back the correction that ends at `last` if the low rate is there `again`. It may be the true one."""
+    if not abs(fast[RAW, again] / fast[RAW, last] - 1) < 0.2:
+        return False
+    for k in range(i - REVISED_S * RATE_HZ + 1, last + 1):
+        if fast[MARK, k] == WAS_HALVED:
+            fast[CLEAN, k], fast[MARK, k] = fast[RAW, k], MEASURED
+    return True
+
+
+@kernel
 def clean_sample(fast: Array, i: int, bpm: float, state: Array) -> None:
     """Store sample `i`, and correct what it shows to be wrong before it."""
     for k in range(_STABLE):
@@ -106,8 +119,14 @@ def clean_sample(fast: Array, i: int, bpm: float, state: Array) -> None:
     state[_LAST] = state[_STABLE] = 0
     if abs(fast[CLEAN, first] - fast[CLEAN, last]) > JUMP_BPM:
         recent = state[_BEFORE_JUMP] <= REVISED_S * RATE_HZ
-        if recent and _mend_island(fast, i - state[_BEFORE_JUMP], i - state[_AFTER_JUMP], last, first):
-            state[_BEFORE_JUMP] = _LONG_AGO
+        before, start, halved = i - state[_BEFORE_JUMP], i - state[_AFTER_JUMP], state[_HALVED]
+        state[_BEFORE_JUMP], state[_AFTER_JUMP], state[_HALVED] = i - last, i - first, 0
+        if halved:
+            recent = recent and last - start < halved and _doubt_halving(fast, before, first, i)
+        if recent and _mend_island(fast, before, start, last, first):
+            if fast[MARK, last] == WAS_HALVED:
+                state[_HALVED] = last - start + 1
+            else:
+                state[_BEFORE_JUMP] = _LONG_AGO
             return
-        state[_BEFORE_JUMP], state[_AFTER_JUMP] = i - last, i - first
     _bridge(fast, last, first)

@@ -2,117 +2,86 @@
 
 import math
 import statistics
-from collections import deque
+from typing import NamedTuple
 
-from msgspec import Struct
+import numpy as np
 
-from dsp.ctg.trace import KEPT_S
-from dsp.events import Episode, episode_id
+from dsp.ctg import humps
+from dsp.ctg.ledger import Ledger, Stretch
+from dsp.ctg.toco import TocoWatch
+from dsp.events import Episode
 
-_SMOOTH_S = 11
+_REVIEW_S = 5
+_SETTLED_S = 120
+_SOUGHT_S = _SETTLED_S + humps.REACH_S + 2 * _REVIEW_S  # how far back a peak can be whose hump is not settled
+_KEPT_S, _SLACK_S = _SOUGHT_S + 2 * humps.REACH_S, 600
 _HELD_S = 15  # the longest dropout that is bridged
-_TONE_S = 120
-_LEAST_S = 30
-_MOST_S = 300  # a longer rise is a belt that was tightened
-_APART_S = 60  # closer peaks are one contraction, as when the mother pushes
+_USUAL_S, _USUAL_SHARE = 900, 0.3  # a contraction has at least this share of the rise of the recent ones
+_UNSEEN_S = 60  # a longer failure of the toco can hide a whole contraction
 
 
-class Contraction(Struct):
+class Contraction(NamedTuple):
     start_s: float
     peak_s: float
     rise: float
-    end_s: float | None = None
-    id: str | None = None  # once announced
-
-    def episode(self, at: float) -> Episode:
-        self.id = self.id or episode_id("contraction", self.start_s)
-        values = {"peak_s": self.peak_s, "rise": round(self.rise, 1)}
-        return Episode(t=self.start_s, at=at, id=self.id, kind="contraction", end=self.end_s, values=values)
+    strong_s: float  # over half of its rise
 
 
 class Contractions:
-    def __init__(self, least_rise: float) -> None:
-        self.recent: deque[Contraction] = deque()
-        self._least_rise = self._needed = least_rise
-        self._raw: deque[float] = deque(maxlen=_SMOOTH_S)
-        self._rest: deque[float] = deque(maxlen=_TONE_S)
-        self._rising: list[float] = []  # the smoothed signal since the rest before the open contraction
-        self._open: Contraction | None = None
-        self._missing_s, self._merged = 0, False
-        self._tone = self._top = self._dip = self._dip_s = 0.0
+    def __init__(self, least_rise: float, watch: TocoWatch | None, start_s: float) -> None:
+        """`watch` is None where there is no toco."""
+        self.recent: list[Contraction] = []
+        self._least_rise, self._watch = least_rise, watch
+        self._ledger = Ledger("contraction", None, _SETTLED_S, start_s)
+        self._toco, self._n = np.full((2, _KEPT_S + _SLACK_S), np.nan), _KEPT_S
+        self._last, self._needed = math.nan, least_rise
 
     def count(self, start_s: float, end_s: float) -> int:
         return sum(start_s < contraction.peak_s <= end_s for contraction in self.recent)
 
-    def add(self, toco: float, now_s: float) -> list[Episode]:
-        """Take the second that ends now."""
-        # Zero is a true floor too; only a fall straight to it is a dropout.
-        if not math.isfinite(toco) or (toco == 0 and (self._missing_s or (self._raw and self._raw[-1] > self._needed))):
-            self._missing_s += 1
-            if self._missing_s > _HELD_S or not self._raw:
-                self._raw.clear()
-                self._rest.clear()
-                return self.close(now_s - self._missing_s, now_s)
-            toco = self._raw[-1]
-        else:
-            self._missing_s = 0
-        self._raw.append(toco)
-        level, t = sum(self._raw) / len(self._raw), now_s - len(self._raw) / 2
-        if self._open is not None:
-            return self._follow(self._open, level, t, now_s)
-        self._rest.append(level)
-        if level > (tone := min(self._rest)) + self._needed:
-            self._tone, self._top, self._rising = tone, tone, list(self._rest)[:-1]
-            self._open, self._merged = Contraction(t, t, 0.0), False
-            return self._follow(self._open, level, t, now_s)
-        if self.recent and now_s > self.recent[-1].peak_s + 600:
-            self._needed = self._least_rise
-        return []
+    def per_10min(self, now_s: float) -> int | None:
+        """None unless the toco works, and has done so for nearly all of that time."""
+        if self._watch is None or self._watch.lost or self._watch.dead_s(now_s - 600, now_s) > _UNSEEN_S:
+            return None
+        return self.count(now_s - 600, now_s)
 
-    def close(self, end_s: float, now_s: float) -> list[Episode]:
-        """End the open contraction, if there is one."""
-        contraction, self._open = self._open, None
-        if contraction is None:
-            return []
-        self._rest.clear()
-        if contraction.id is None:
-            return []
-        if not _LEAST_S <= end_s - contraction.start_s <= _MOST_S:
-            self.recent.pop()
-            end_s = contraction.start_s
-        contraction.end_s = end_s
-        while self.recent and self.recent[0].peak_s < now_s - KEPT_S:
-            self.recent.popleft()
-        rises = [each.rise for each in self.recent if each.peak_s > now_s - 900]
-        self._needed = max(self._least_rise, 0.3 * statistics.median(rises or [0.0]))
-        return [contraction.episode(now_s)]
+    def may_have_missed(self, start_s: float, end_s: float) -> bool:
+        """Whether a toco that is there failed between two moments."""
+        return self._watch is not None and self._watch.may_have_missed(start_s, end_s)
 
-    def _follow(self, contraction: Contraction, level: float, t: float, now_s: float) -> list[Episode]:
-        self._rising.append(level)
-        if level > self._top:
-            self._top = self._dip = level
-            contraction.peak_s, contraction.rise = t, level - self._tone
-            foot = self._tone + 0.15 * contraction.rise
-            if not self._merged:
-                contraction.start_s = t - next(k for k, each in enumerate(reversed(self._rising)) if each <= foot)
-        elif level < self._dip - 0.01 * contraction.rise:
-            self._dip, self._dip_s = level, t
-        fallen = (self._top - self._dip) / contraction.rise
-        if fallen >= 0.85 or t - contraction.start_s > _MOST_S:
-            return self.close(t, now_s)
-        if fallen >= 0.5 and (t > self._dip_s + 20 or level > self._dip + self._needed):
-            closed = self.close(self._dip_s, now_s)
-            self._rest.extend(self._rising[round(self._dip_s - t) - 1 :])
-            return closed
-        if contraction.id is not None or t - contraction.start_s < _LEAST_S:
-            return []
-        if self.recent and contraction.peak_s - self.recent[-1].peak_s < _APART_S:
-            if level == self._top:
-                return []  # still rising, so its peak may yet be far enough
-            earlier = self.recent[-1]
-            earlier.end_s, self._open, self._merged = None, earlier, True
-            self._top = max(self._top, self._tone + earlier.rise)
-            earlier.rise = self._top - self._tone
-            return [earlier.episode(now_s)]
-        self.recent.append(contraction)
-        return [contraction.episode(now_s)]
+    def unseen_s(self, start_s: float, end_s: float) -> float:
+        return end_s - start_s if self._watch is None else self._watch.dead_s(start_s, end_s)
+
+    def add(self, toco: float, missing_s: int, now_s: float) -> list[Episode]:
+        """Take the second that ends now. `missing_s` is for how long the toco has given nothing."""
+        if self._n == _KEPT_S + _SLACK_S:
+            self._toco[:, :_KEPT_S], self._n = self._toco[:, _SLACK_S:].copy(), _KEPT_S
+        self._last = math.nan if missing_s > _HELD_S else self._last if missing_s else toco
+        self._toco[:, self._n] = self._last
+        self._n += 1
+        return [] if now_s % _REVIEW_S else self._review(now_s)
+
+    def _review(self, now_s: float) -> list[Episode]:
+        ledger, n = self._ledger, self._n
+        t = now_s - n
+        humps.smooth(self._toco, n)
+        first = max(n - _SOUGHT_S, int(ledger.floor_s - t))
+        found = [
+            Stretch(
+                max(start + t, ledger.floor_s),
+                end + t,
+                bool(is_open),
+                None,
+                {"peak_s": round(peak + t, 1), "rise": round(rise, 1), "strong_s": strong_s},
+            )
+            for start, end, is_open, peak, rise, strong_s in humps.find_humps(
+                self._toco, first, n, self._least_rise, self._needed
+            ).tolist()
+        ]
+        events = ledger.review(found, now_s)
+        if events or ledger.current:
+            self.recent = [Contraction(each.start_s, **each.values) for each in ledger.since(-math.inf)]
+        if now_s % 60 == 0:
+            rises = [each.values["rise"] for each in ledger.settled if each.end_s > now_s - _USUAL_S]
+            self._needed = max(self._least_rise, _USUAL_SHARE * statistics.median(rises or [0.0]))
+        return events

@@ -12,12 +12,17 @@ from dsp.blocks import Array
 from dsp.ctg.contractions import Contractions
 from dsp.ctg.guidelines import Facts
 from dsp.ctg.ledger import Stretch
-from dsp.ctg.trace import BASELINE, CLEAN, LEVEL, MOTHER, RATE_HZ, SMOOTH, Trace
+from dsp.ctg.shapes import read_as
+from dsp.ctg.trace import BASELINE, CLEAN, GAP_FILLED, LEVEL, MARK, MOTHER, RATE_HZ, SMOOTH, SPIKE_FILLED, Trace
 from dsp.ctg.variability import SINUSOID_S, is_sinusoidal, minute_ranges, short_term_variation_ms
 
 _MINUTES = 70
+_SETTLING_S = 600
+_DEEP_BPM = 15.0
 _TAIL_S = 15  # an episode ends 5 bpm from the baseline, and its tails would pass for variability
 _QUIET_S = 600  # a pattern that has not been seen for so long is over
+_RECURRING_S = 1200  # decelerations further apart are not one pattern
+_SLOW_RETURN_S = 30
 _JUDGED_S = 1200  # the shortest time over which decelerations are set against contractions
 _USUAL_PERIOD_S = 200  # between contractions, where none are picked up
 
@@ -32,14 +37,42 @@ def covered(stretches: Sequence[Stretch], now_s: float, seconds: int, margin_s: 
 
 
 def lasting_min(ranges: Sequence[float], meets: Callable[[float], bool]) -> int:
-    """For how long the minutes have met a limit. One in five may miss it; unknown ones neither count nor break it."""
-    known = [meets(bpm) for bpm in reversed(ranges) if not math.isnan(bpm)]
-    minutes = 0
-    for k, met in enumerate(known):
-        if known[max(0, k - 4) : k + 1].count(False) > 1:
+    """For how long the minutes have met a limit. One in five may miss it.
+
+    Unknown minutes among them count, as long as they are not the greater part: doubt must not hold an alarm back.
+    """
+    known = [(age, meets(bpm)) for age, bpm in enumerate(reversed(ranges)) if not math.isnan(bpm)]
+    count, minutes = 0, 0
+    for k, (age, met) in enumerate(known):
+        if sum(not each for _, each in known[max(0, k - 4) : k + 1]) > 1:
             break
-        minutes = k + 1 if met else minutes
-    return minutes if minutes >= 3 else 0
+        if met:
+            count, minutes = k + 1, min(age - known[0][0] + 1, 2 * (k + 1))
+    return minutes if count >= 3 else 0
+
+
+def concerning(variables: Sequence[Stretch]) -> list[Stretch]:
+    """NICE's signs: over 60 s long, flat within, slow to return, or without the shoulders that the last two had."""
+    found, shouldered = [], False
+    for k, each in enumerate(variables):
+        values = each.values
+        slow = not each.open and values["recovery_s"] > _SLOW_RETURN_S
+        bare = shouldered and not each.open and not values["shoulder"]
+        if each.duration_s > 60 or values["flat_floor"] or slow or bare:
+            found.append(each)
+        if values["shoulder"]:
+            shouldered = k > 0 and variables[k - 1].values["shoulder"]
+    return found
+
+
+def recurring_min(decelerations: Sequence[Stretch], now_s: float) -> float:
+    """For how long these have kept coming, with any share of the contractions."""
+    start_s = now_s
+    for each in reversed(decelerations):
+        if each.end_s < start_s - _RECURRING_S:
+            break
+        start_s = each.start_s
+    return (decelerations[-1].end_s - start_s) / 60 if start_s < now_s else 0.0
 
 
 def repetitive_min(decelerations: Sequence[Stretch], contractions: Contractions, now_s: float) -> float:
@@ -52,7 +85,7 @@ def repetitive_min(decelerations: Sequence[Stretch], contractions: Contractions,
             break
         count += later.start_s - first.start_s > 60  # closer ones belong to one contraction
         start_s = min(first.start_s - 60, now_s - _JUDGED_S)
-        seen = contractions.count(start_s, now_s - 60)
+        seen = contractions.count(start_s, now_s - 60) + round(contractions.unseen_s(start_s, now_s) / _USUAL_PERIOD_S)
         if seen < (now_s - start_s) / _QUIET_S:
             seen = round((now_s - start_s) / _USUAL_PERIOD_S)
         if count >= 3 and count > seen / 2:
@@ -65,6 +98,7 @@ class Reader:
         self._trace, self._contractions = trace, contractions
         self._sinusoidal: deque[float] = deque(maxlen=_MINUTES)
         self.variability_bpm = math.nan
+        self._first_bpm = math.nan  # the baseline when monitoring began
 
     def facts(self, accelerations: Sequence[Stretch], decelerations: Sequence[Stretch]) -> Facts:
         """To be called once a minute."""
@@ -75,24 +109,29 @@ class Reader:
         # Between close decelerations little is left to judge by, so the window widens until it holds three minutes.
         known = [[bpm for bpm in ranges[-minutes:] if not math.isnan(bpm)] for minutes in (10, 20, 30)]
         self.variability_bpm = next((statistics.median(each) for each in known if len(each) >= 3), math.nan)
-        lost = np.isnan(level[-SINUSOID_S:]).mean() > 0.15
-        self._sinusoidal.append(math.nan if lost else is_sinusoidal(level[-SINUSOID_S:]))
+        mark = trace.samples(MARK, SINUSOID_S).reshape(-1, RATE_HZ)
+        drawn = ((mark == GAP_FILLED) | (mark == SPIKE_FILLED)).sum(axis=1) > 1  # a line through a wave spoils it
+        wave = is_sinusoidal(np.where(drawn, np.nan, level[-SINUSOID_S:]))
+        self._sinusoidal.append(math.nan if wave is None else wave)
         sinusoidal_min = lasting_min(self._sinusoidal, bool)
         latest = [d for d in decelerations if d.end_s > now_s - _QUIET_S]
         recent = [d for d in decelerations if d.end_s > now_s - 1800]
 
-        def repetitive(*shapes: str, least_s: float = 0) -> float:
-            chosen = [d for d in decelerations if d.shape in shapes and d.duration_s > least_s]
-            return repetitive_min(chosen, self._contractions, now_s)
+        worrying = concerning([d for d in decelerations if read_as(d) == "variable"])
+        if math.isnan(self._first_bpm) and np.isfinite(baseline[-_SETTLING_S:]).all():
+            self._first_bpm = float(np.median(baseline[-_SETTLING_S:]))
+
+        def repetitive(*shapes: str) -> float:
+            return repetitive_min([d for d in decelerations if read_as(d) in shapes], self._contractions, now_s)
 
         def count(shape: str, least_s: float = 0, least_bpm: float = 0) -> int:
             return sum(
-                d.shape == shape and d.duration_s > least_s and d.values["depth_bpm"] > least_bpm for d in recent
+                read_as(d) == shape and d.duration_s > least_s and d.values["depth_bpm"] > least_bpm for d in recent
             )
 
         return Facts(
             baseline_bpm=float(baseline[-1]),
-            baseline_rise_bpm=float(baseline[-1] - np.fmin.reduce(baseline)),
+            baseline_rise_bpm=float(baseline[-1] - np.fmin.reduce(baseline, initial=self._first_bpm)),
             variability_bpm=self.variability_bpm,
             reduced_min=lasting_min(ranges, lambda bpm: bpm < 5),
             narrow_min=lasting_min(ranges, lambda bpm: bpm < 10),
@@ -105,13 +144,30 @@ class Reader:
             repetitive_late_min=repetitive("late"),
             repetitive_late_or_prolonged_min=repetitive("late", "prolonged"),
             repetitive_late_or_variable_min=repetitive("late", "variable"),
-            repetitive_concerning_min=repetitive("variable", least_s=60),
-            late=count("late"),
+            repetitive_concerning_min=repetitive_min(worrying, self._contractions, now_s),
+            concerning_min=recurring_min(worrying, now_s),
+            late=sum(read_as(d) == "late" and not d.open for d in recent),
+            untyped=sum(d.shape is None for d in recent),
             variable=count("variable"),
             severe_variable=count("variable", 60, 60),
             severe_early=count("early", 0, 40),
             contractions_per_10min=self._contractions.count(now_s - 600, now_s),
+            longest_contraction_s=max(
+                (c.strong_s for c in self._contractions.recent if c.peak_s > now_s - _QUIET_S), default=0
+            ),
         )
+
+    def contractions_per_10min(self) -> int | None:
+        return self._contractions.per_10min(self._trace.now_s)
+
+    def lost_percent(self, seconds: int) -> float:
+        return 100 * float(np.isnan(self._trace.seconds(LEVEL, seconds)).mean())
+
+    def decelerating_percent(self, decelerations: Sequence[Stretch]) -> float:
+        """The share of the last half hour's signal that lies deep in a deceleration."""
+        level, baseline = (self._trace.seconds(row, 1800) for row in (LEVEL, BASELINE))
+        deep = covered(decelerations, self._trace.now_s, 1800) & (baseline - level > _DEEP_BPM)
+        return 100 * int(deep.sum()) / max(int(np.isfinite(level).sum()), 900)
 
     def fetal_samples(self, seconds: int) -> Array:
         """The cleaned rate at 4 Hz, NaN where it is lost or the mother's."""

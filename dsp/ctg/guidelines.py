@@ -10,7 +10,7 @@ class Facts(Struct, kw_only=True):
     """A trace as the guidelines see it. NaN is unknown and meets no clause. A `_min` is how long it has been so."""
 
     baseline_bpm: float = nan
-    baseline_rise_bpm: float = nan  # over the last hour
+    baseline_rise_bpm: float = nan  # since monitoring began, or over the last hour
     variability_bpm: float = nan
     reduced_min: float = 0  # variability under 5 bpm
     narrow_min: float = 0  # under 10 bpm
@@ -24,13 +24,16 @@ class Facts(Struct, kw_only=True):
     repetitive_late_min: float = 0
     repetitive_late_or_prolonged_min: float = 0
     repetitive_late_or_variable_min: float = 0
-    repetitive_concerning_min: float = 0  # variable ones that last over 60 s
+    repetitive_concerning_min: float = 0  # variable ones with concerning features
+    concerning_min: float = 0  # the same, with any share of the contractions
     # Counts of the last 30 minutes.
     late: int = 0
     variable: int = 0
     severe_variable: int = 0  # over 60 s and over 60 bpm deep
     severe_early: int = 0  # over 40 bpm deep
+    untyped: int = 0  # for want of a toco; they are counted above as the gravest shape that they may have
     contractions_per_10min: int = 0
+    longest_contraction_s: float = 0  # of the last 10 minutes
 
 
 class Clause(Struct, frozen=True):
@@ -54,6 +57,8 @@ class Guideline(Struct, frozen=True):
                 met[clause.feature] = clause
         grade = max((clause.grade for clause in met.values()), default=0)
         reasons = [clause.words.format(f=facts) for clause in met.values()]
+        if facts.untyped and "decelerations" in met:
+            reasons.append("without contractions to go by, gradual decelerations count as late")
         return 2 if self.ambers_add_up and len(met) > 1 else grade, reasons
 
 
@@ -64,7 +69,7 @@ _INCREASED = "variability over 25 bpm for {f.increased_min:.0f} min"
 _SINUSOIDAL = "sinusoidal pattern for {f.sinusoidal_min:.0f} min"
 _LONG = "a deceleration of {f.longest_deceleration_min:.1f} min"
 _LATE_OR_PROLONGED = "repetitive late or prolonged decelerations for {f.repetitive_late_or_prolonged_min:.0f} min"
-_CONCERNING = "repetitive variable decelerations of over 60 s for {f.repetitive_concerning_min:.0f} min"
+_CONCERNING = "repetitive variable decelerations with concerning features for {f.repetitive_concerning_min:.0f} min"
 _ABSENT_BPM = 2.0  # NICHD's "undetectable" as a number
 _USUAL_WORDS = ("normal", "suspicious", "pathological")
 
@@ -98,17 +103,20 @@ NICE_NG229 = Guideline("NICE NG229", _USUAL_WORDS, ambers_add_up=True, clauses=(
     Clause(2, "variability", lambda f: f.increased_min > 10, _INCREASED),
     Clause(2, "variability", lambda f: f.sinusoidal_min >= 10, _SINUSOIDAL),
     Clause(2, "decelerations", lambda f: f.longest_deceleration_min >= 3, _LONG),
-    Clause(2, "decelerations", lambda f: f.repetitive_late_min > 0,
-           "repetitive late decelerations for {f.repetitive_late_min:.0f} min"),
+    Clause(2, "decelerations", lambda f: f.late > 0, "late decelerations: {f.late} in 30 min"),
     Clause(2, "decelerations", lambda f: f.repetitive_concerning_min > 30, _CONCERNING),
     Clause(1, "contractions", lambda f: f.contractions_per_10min >= 5,
            "{f.contractions_per_10min} contractions in 10 min"),
+    Clause(1, "contractions", lambda f: f.longest_contraction_s >= 120,
+           "hypertonus: a contraction of {f.longest_contraction_s:.0f} s"),
     Clause(1, "baseline", lambda f: f.baseline_bpm < 110, _BASELINE + "under 110"),
     Clause(1, "baseline", lambda f: f.baseline_rise_bpm >= 20, "baseline has risen by {f.baseline_rise_bpm:.0f} bpm"),
     Clause(1, "baseline", lambda f: f.baseline_bpm != f.baseline_bpm, "baseline cannot be determined"),
     Clause(1, "variability", lambda f: f.reduced_min >= 30, _REDUCED),
     Clause(1, "variability", lambda f: f.increased_min > 0, _INCREASED),
     Clause(1, "decelerations", lambda f: f.repetitive_concerning_min > 0, _CONCERNING),
+    Clause(1, "decelerations", lambda f: f.concerning_min > 30,
+           "variable decelerations with concerning features for {f.concerning_min:.0f} min"),
 ))
 
 # NICHD rounds the baseline to 5 bpm, so 107.5 is 110.

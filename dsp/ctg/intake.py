@@ -9,6 +9,7 @@ from dsp.ctg.trace import BASELINE, CLEAN, HEARD, LEVEL, MHR, MOTHER, RATE_HZ, S
 from dsp.jit import kernel
 
 LOSS_WINDOW_S = 600
+_STEP_BPM = 15.0  # too little for the cleaning to call it a jump, yet more than a steady heart does in one beat
 
 
 @kernel
@@ -18,6 +19,20 @@ def mean_present(x: Array, start: int, stop: int) -> float:
         if not np.isnan(x[k]):
             total, count = total + x[k], count + 1
     return total / count if count else np.nan
+
+
+@kernel
+def is_step(fast: Array, i: int) -> bool:
+    """Whether the rate went from one steady level to another in a single sample, in or just before second `i`."""
+    clean, stop = fast[CLEAN], RATE_HZ * (i + 1)
+    steps, moved_bpm = 0, 0.0
+    for k in range(stop - 4 * RATE_HZ, stop):
+        step = abs(clean[k] - clean[k - 1])
+        if step > _STEP_BPM and k >= stop - 2 * RATE_HZ:
+            steps += 1
+        elif step > moved_bpm:
+            moved_bpm = step
+    return steps == 1 and moved_bpm < _STEP_BPM / 3
 
 
 @kernel

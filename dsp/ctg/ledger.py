@@ -9,6 +9,7 @@ from dsp.ctg.trace import KEPT_S
 from dsp.events import Episode, episode_id
 
 _MOVED_S = 5  # an edge that moves by no more is not worth an event
+_TOLD = ("cause", "gradual", "shoulder")  # values whose change is
 
 
 class Stretch(Struct):
@@ -90,7 +91,7 @@ class Ledger:
             or (told.open, told.shape) != (new.open, new.shape)
             or abs(told.start_s - new.start_s) > _MOVED_S
             or (abs(told.end_s - new.end_s) > (30 if new.open else _MOVED_S))
-            or told.values.get("cause") != new.values.get("cause")
+            or any(told.values.get(key) != new.values.get(key) for key in _TOLD)
             or (told.values.get("lag_s") is None) != (new.values.get("lag_s") is None)
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 from dsp.blocks import Array
 from dsp.ctg.fetus import History
 from dsp.ctg.ledger import Stretch
+from dsp.ctg.shapes import read_as
 from dsp.ctg.trace import RATE_HZ
 
 WINDOWS_MIN = (10, 30, 60)
@@ -52,6 +53,7 @@ def _window(level: Array, baseline: Array, decelerations: Sequence[Stretch], wat
     if seconds < LEAST_S:
         return loss
     step, swing = (_mean(np.abs(level[lag:] - level[:-lag])) for lag in (1, 15))
+    grave = sum(d.shape in ("late", "prolonged") for d in decelerations)
     return loss | {
         "baseline_distance": np.abs(base - _USUAL_BPM).mean(),
         "baseline_range": np.ptp(base),
@@ -59,7 +61,7 @@ def _window(level: Array, baseline: Array, decelerations: Sequence[Stretch], wat
         "excursion": np.median(np.abs(bpm - base)),
         "deceleration_area": 60 * sum(d.values["area_beats"] for d in decelerations) / seconds,
         "deceleration_capacity": deceleration_capacity(level),
-        "late_or_prolonged": 600 * sum(d.shape in ("late", "prolonged") for d in decelerations) / max(seconds, 600),
+        "late_or_prolonged": 600 * grave / max(seconds, 600),
         "under_100": 100 * np.mean(bpm < 100),
         "over_160": 100 * np.mean(bpm > 160),
         "step": step,
@@ -71,7 +73,7 @@ def _part_after(deceleration: Stretch, start_s: float) -> Stretch:
     """Only the share of its area that lies in the window counts."""
     share = min(1.0, (deceleration.end_s - start_s) / deceleration.duration_s)
     area = {"area_beats": share * deceleration.values["area_beats"]}
-    return Stretch(deceleration.start_s, deceleration.end_s, deceleration.open, deceleration.shape, area)
+    return Stretch(deceleration.start_s, deceleration.end_s, deceleration.open, read_as(deceleration), area)
 
 
 def risk_features(history: History) -> dict[str, float]:

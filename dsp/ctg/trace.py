@@ -14,7 +14,7 @@ RAW, CLEAN, MARK = range(3)
 # Values of MARK.
 MEASURED, LOST, REJECTED, GAP_FILLED, SPIKE_FILLED, WAS_HALVED, WAS_DOUBLED = range(7)
 # Rows of `Trace.slow`, at 1 Hz. LEVEL and SMOOTH are NaN where the rate is lost or the mother's.
-LEVEL, SMOOTH, BASELINE, TRUST, STEADY, HEARD, MHR, MOTHER, ODDS, TO_MOTHER, TO_FETUS, BELIEF = range(12)
+LEVEL, SMOOTH, BASELINE, TRUST, STEADY, HEARD, MHR, MOTHER, ODDS, TO_MOTHER, TO_FETUS, BELIEF, AFRESH = range(13)
 
 
 class Trace:
@@ -25,7 +25,7 @@ class Trace:
 
     def __init__(self, start_s: int = 0) -> None:
         self.fast = np.full((MARK + 1, RATE_HZ * (KEPT_S + _SLACK_S)), np.nan, np.float32)
-        self.slow = np.full((BELIEF + 1, KEPT_S + _SLACK_S), np.nan, np.float32)
+        self.slow = np.full((AFRESH + 1, KEPT_S + _SLACK_S), np.nan, np.float32)
         self.origin_s, self.n = start_s - KEPT_S, KEPT_S
 
     @property

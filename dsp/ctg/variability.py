@@ -7,6 +7,7 @@ from dsp.ctg.trace import RATE_HZ
 from dsp.jit import kernel
 
 SINUSOID_S = 180
+_HEARD_S = 30  # of each minute
 _EPOCH = 15  # samples: a sixteenth of a minute
 _CYCLES = np.arange(2.5, 5.55, 0.1)  # a minute; FIGO's 3 to 5, with a margin
 _WAVES = np.exp(-2j * np.pi * np.outer(_CYCLES / 60, np.arange(SINUSOID_S))).reshape(len(_CYCLES), -1, 60)
@@ -49,19 +50,22 @@ def short_term_variation_ms(bpm: Array, usable: Array) -> float:
     return total / minutes if minutes else np.nan
 
 
-def is_sinusoidal(level: Array) -> bool:
+def is_sinusoidal(level: Array) -> bool | None:
     """Whether three minutes at 1 Hz are one regular wave of 3 to 5 cycles a minute and 5 to 15 bpm either way.
 
-    Each minute is fitted with its own phase, so that a slow drift of the period does not spoil the fit.
+    Each minute is fitted with its own phase, so that a slow drift of the period does not spoil the fit. Only what was
+    heard is fitted; None if that is too little.
     """
     minutes = level.reshape(-1, 60).astype(float)
     present = ~np.isnan(minutes)
-    if present.sum(axis=1).min() < 50:
-        return False
-    x = np.where(present, minutes - np.nansum(minutes, 1, keepdims=True) / present.sum(1, keepdims=True), 0.0)
+    heard_s = present.sum(axis=1)
+    if heard_s.min() < _HEARD_S:
+        return None
+    x = np.where(present, minutes - np.nansum(minutes, 1, keepdims=True) / heard_s[:, None], 0.0)
     power = (x**2).sum(axis=1)
-    amplitude = np.sqrt(2 * power / present.sum(axis=1))
+    amplitude = np.sqrt(2 * power / heard_s)
     if amplitude.min() < 2.3 or amplitude.max() > min(16, 1.6 * amplitude.min()):
         return False
-    share = 2 * np.abs((_WAVES * x).sum(axis=2)) ** 2 / (present.sum(axis=1) * power)
-    return bool(share.min(axis=1).max() > 0.7)
+    share = 2 * np.abs((_WAVES * x).sum(axis=2)) ** 2 / (heard_s * power)
+    # The fewer the seconds, the easier it is for any trace to fit.
+    return bool((share > 0.7 + 0.25 * (1 - heard_s / 60)).all(axis=1).any())

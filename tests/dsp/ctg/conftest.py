@@ -43,8 +43,8 @@ class Paper:
         columns = {"FHR": self.fhr, **self.others}
         return Samples(np.column_stack(list(columns.values())), rate_hz=rate_hz, unit="bpm", names=list(columns))
 
-    def read(self, only="ctg", alarms=None, block_s=None, risk=None, **settings):
-        config = BedConfig(alarms=alarms or {}, analysis={"ctg": settings, "ctg-risk": risk or {}})
+    def read(self, only="ctg", alarms=None, block_s=None, risk=None, weeks=None, **settings):
+        config = BedConfig(weeks=weeks, alarms=alarms or {}, analysis={"ctg": settings, "ctg-risk": risk or {}})
         return analyze(self.source(), only=only, config=config, block_s=block_s, strict=True)
 
 

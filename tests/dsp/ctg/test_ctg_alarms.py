@@ -39,13 +39,60 @@ def test_a_bradycardia_with_a_patchy_signal_still_alarms(paper):
 
 
 def test_a_deceleration_alarms_at_3_minutes_and_escalates_at_5(paper):
-    events = paper(25).dip(600, 400, 50, 4).read()
+    events = paper(25, 152, spread=2).dip(600, 400, 32, 4).read()
     assert story(events, "prolonged_deceleration") == [
         ("start", pytest.approx(783, abs=5), "medium"),
         ("escalate", pytest.approx(903, abs=5), "high"),
         ("end", pytest.approx(1013, abs=6), "high"),
     ]
-    assert started(events, "fhr_low") and started(events, "ctg_pathological")
+
+
+def sounded(events):
+    """Each time that the ward is called: an alarm starts above low priority, or escalates."""
+    calls = [e for e in events if isinstance(e, Alarm) and e.phase in ("start", "escalate") and e.priority != "low"]
+    return [(e.id, e.priority, pytest.approx(e.at, abs=8)) for e in calls]
+
+
+@pytest.mark.parametrize(("bpm", "medium_s", "high_s"), [(55, 60, 131), (75, 69, 206), (90, 120, 300), (102, 180, 300)])
+def test_one_bradycardia_is_one_alarm_that_escalates_with_depth_and_duration(paper, bpm, medium_s, high_s):
+    events = paper(30, spread=2).dip(600, 420, 140 - bpm, 4).read()
+    assert sounded(events) == [("fhr_low-1", "medium", 602 + medium_s), ("fhr_low-1", "high", 602 + high_s)]
+    assert [e.code for e in started(events)] == ["fhr_low", "prolonged_deceleration", "ctg_pathological"]
+
+
+def test_with_fhr_low_switched_off_the_deceleration_sounds_by_itself(paper):
+    events = paper(25).dip(600, 400, 60, 4).read(alarms={"fhr_low": {"enabled": False}})
+    assert sounded(events) == [("prolonged_deceleration-1", "medium", 783), ("prolonged_deceleration-1", "high", 903)]
+
+
+def test_a_priority_that_the_ward_sets_is_the_least(paper):
+    events = paper(20).dip(600, 100, 40).read(alarms={"fhr_low": {"priority": "high"}})
+    assert sounded(events) == [("fhr_low-1", "high", 668)]
+
+
+def test_a_pathological_trace_sounds_when_the_alarm_that_it_joined_is_over(paper):
+    events = paper(62, spread=0.6).dip(2760, 400, 80).read()
+    joined = story(events, "ctg_pathological")
+    assert [(phase, priority) for phase, _, priority in joined] == [("start", "low"), ("escalate", "high")]
+    assert joined[1][1] - story(events, "fhr_low")[-1][1] <= 60
+
+
+def test_a_low_rate_is_urgent_at_once_after_much_time_in_decelerations(paper):
+    trace = paper(45, 150)
+    for start_s in range(600, 2600, 200):
+        trace.dip(start_s, 95, 50)
+    found = started(trace.read(), "fhr_low")
+    assert (found[0].priority, found[-1].priority) == ("low", "high")
+    assert found[-1].message == "Fetal heart rate low: after much time in decelerations"
+
+
+def test_a_tachycardia_is_one_alarm_through_its_decelerations_and_urgent_after_10_minutes(paper):
+    trace = paper(30, 170, spread=2)
+    for start_s in range(300, 1700, 200):
+        trace.dip(start_s, 55, 35)
+    assert [(alarm, priority) for alarm, priority, _ in sounded(trace.read())] == [
+        *(("fhr_high-1", "medium"), ("fhr_high-1", "high"))
+    ]
 
 
 def test_deceleration_limits_can_be_set(paper):
@@ -73,11 +120,18 @@ def test_zero_is_no_signal_and_never_0_bpm(paper):
     assert story(events, "fhr_signal_lost")[-1][:2] == ("end", pytest.approx(571, abs=3))
 
 
+@pytest.mark.parametrize(("heard_s", "medium_s"), [(400, 580), (0, 600)])
+def test_loss_escalates_after_3_minutes_or_after_10_while_the_transducer_is_placed(paper, heard_s, medium_s):
+    trace = paper(15)
+    trace.fhr[trace.t >= heard_s] = 0
+    assert story(trace.read(), "fhr_signal_lost") == [("start", heard_s + 60, "low"), ("escalate", medium_s, "medium")]
+
+
 def test_a_signal_that_is_lost_most_of_the_time_alarms_once(paper):
     trace = paper(30)
     trace.fhr[(trace.t > 300) & (trace.t % 60 > 20)] = 0
-    (alarm,) = started(trace.read())
-    assert alarm.code == "fhr_signal_lost" and alarm.evidence["loss_percent"] >= 50
+    (alarm,) = started(trace.read(), "fhr_signal_lost")
+    assert alarm.priority == "medium" and alarm.evidence["loss_percent"] >= 50
 
 
 def test_a_monitor_that_never_hears_a_fetus_says_so(paper):
@@ -121,8 +175,8 @@ def test_a_coincidence_at_a_low_rate_escalates_since_it_may_be_a_bradycardia(pap
 def test_a_true_bradycardia_at_the_mothers_rate_is_not_explained_away(paper, dropout_s):
     trace = with_mother(paper).dip(600, 400, 54, 20)
     trace.fhr[trace.during(630, 630 + dropout_s)] = 0
-    (start, at, _), (_, over, _) = story(trace.read(), "fhr_low")
-    assert start == "start" and at < 680 and over > 990
+    (start, at, _), *_, (end, over, priority) = story(trace.read(), "fhr_low")
+    assert (start, end, priority) == ("start", "end", "high") and at < 680 and over > 990
 
 
 def test_twins_are_read_apart_and_named(paper):

@@ -64,6 +64,34 @@ def test_event_limits_can_be_set_for_a_preterm_fetus(paper):
 
 
 @pytest.mark.parametrize(
+    ("weeks", "settings", "count"), [(31.9, {}, 1), (32, {}, 0), (None, {}, 0), (28, {"acceleration_bpm": 15}, 0)]
+)
+def test_before_32_weeks_an_acceleration_needs_10_bpm_and_10_s(paper, weeks, settings, count):
+    trace = paper(12, spread=0.3).dip(400, 16, -12, edge_s=2)
+    assert len(episodes(trace.read(weeks=weeks, **settings), "acceleration")) == count
+
+
+def reactive(trace, **options):
+    return {round(e.t / 60): e.values["reactive"] for e in indices(trace.read(**options), "ctg_class")}
+
+
+def test_a_trace_is_reactive_with_two_accelerations_in_20_minutes(paper):
+    found = reactive(paper(40, spread=1.5).dip(300, 35, -22).dip(720, 35, -22))
+    assert [found[minute] for minute in (10, 13, 24, 26, 40)] == [None, True, True, False, False]
+
+
+def test_a_preterm_trace_is_reactive_with_smaller_accelerations(paper):
+    trace = paper(21, spread=0.5).dip(300, 20, -13, 3).dip(720, 20, -13, 3)
+    assert (reactive(trace, weeks=29)[21], reactive(trace, weeks=39)[21]) == (True, False)
+
+
+def test_a_trace_with_much_loss_is_not_called_unreactive(paper):
+    trace = paper(25, spread=1.5)
+    trace.fhr[trace.during(400, 900)] = 0
+    assert reactive(trace)[25] is None
+
+
+@pytest.mark.parametrize(
     ("shape", "lag_s", "half_s"), [("early", 0, 45), ("late", 45, 45), ("variable", 5, 15), ("variable", 45, 15)]
 )
 def test_figo_deceleration_shapes(paper, shape, lag_s, half_s):
@@ -79,9 +107,9 @@ def test_figo_late_decelerations_of_10_to_15_bpm_count_on_a_flat_trace(paper):
     assert [e.shape for e in found] == ["late"] * 4
 
 
-def test_without_toco_a_gradual_deceleration_is_late(paper):
+def test_without_toco_a_gradual_deceleration_has_no_shape(paper):
     (found,) = episodes(paper(15, spread=1).dips_at([600], 0, 50, 30).read(), "deceleration")
-    assert (found.shape, found.values["lag_s"]) == ("late", None)
+    assert (found.shape, found.values["lag_s"], found.values["gradual"]) == (None, None, True)
 
 
 def test_a_deceleration_that_loses_its_signal_at_the_bottom_is_one(paper):
