@@ -181,12 +181,18 @@ def wavelet(x: Array, family: str = "db5", depth: int = 5) -> dict[str, float]:
     return values
 
 
+def co_occurrence(band: str, image: Array) -> dict[str, float]:
+    return {
+        f"glcm_{band}_{angle}_{name}": value
+        for angle, offset in textures.ANGLES.items()
+        for name, value in zip(textures.GLCM_MEASURES, textures.glcm(image, *offset), strict=True)
+    }
+
+
 def texture(x: Array) -> dict[str, float]:
     values: dict[str, float] = {}
     for band, image in textures.band_images(x).items():
-        for angle, offset in textures.ANGLES.items():
-            measures = zip(textures.GLCM_MEASURES, textures.glcm(image, *offset), strict=True)
-            values |= {f"glcm_{band}_{angle}_{name}": value for name, value in measures}
+        values |= co_occurrence(band, image)
         values |= {f"lbp_{band}_{k}": share for k, share in enumerate(textures.lbp(image))}
         for k, layer in enumerate(textures.sfta(image), 1):
             values |= {f"sfta_{band}_{k}_{name}": v for name, v in zip(textures.SFTA_MEASURES, layer, strict=True)}

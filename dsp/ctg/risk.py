@@ -1,4 +1,4 @@
-"""The analysis `ctg-risk`: each minute, a fetus's features and its risk of acidemia. Advice, never an alarm."""
+"""The analysis `ctg-risk`: a fetus's features, its risk of acidemia and a learned reading. Advice, never an alarm."""
 
 import functools
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
-from dsp.ctg import features
+from dsp.ctg import features, reading
 from dsp.ctg.fetus import History
 from dsp.ctg.risk_features import MEASURE_OF, MEASURES, risk_features
 from dsp.ctg.trace import RATE_HZ
@@ -19,10 +19,12 @@ TASK = "acidemia"
 _FIRST_S = 600
 _DRIVERS = 5
 _DOUBTFUL_PERCENT = 30
+_TERM_WEEKS = 37
 
 
 class Settings(Struct, forbid_unknown_fields=True):
     model: str | None = None
+    reading_model: str | None = None
     thesis_features: bool = True
     wavelet: Literal["db5", "haar", "sym5", "sym10", "coif4"] = "db5"
     wavelet_levels: Annotated[int, Meta(ge=1, le=12)] = 5
@@ -57,13 +59,18 @@ def _validity(history: History, loss_percent: float) -> tuple[Validity, str | No
 
 
 class Risk(Stage):
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, weeks: float | None = None) -> None:
         self._wavelet = (settings.wavelet, settings.wavelet_levels) if settings.thesis_features else None
         offered = {*MEASURE_OF, *(features.names(*self._wavelet) if self._wavelet else ())}
         self._model = for_task(TASK, offered, settings.model)
+        self._own_model, self._own_reader = settings.model is not None, settings.reading_model is not None
+        self._reader = for_task(reading.TASK, offered if self._own_reader else reading.FEATURES, settings.reading_model)
+        self._preterm = weeks is not None and weeks < _TERM_WEEKS
 
     def warm_up(self) -> None:
         self._model.logit(np.zeros(len(self._model.card.features)))
+        self._reader.logit(np.zeros(len(self._reader.card.features)))
+        reading.reading_features(140 + np.sin(np.arange(features.LEAST_S * RATE_HZ)))
 
     def feed(self, span: Span) -> list[Finding]:
         return [
@@ -85,12 +92,26 @@ class Risk(Stage):
             Index, t=history.at, at=history.at, validity=validity, reason=reason, channel=history.channel
         )
         yield index(name="ctg_features", values=values)
-        if validity == "unavailable":
-            yield index(name="acidemia_risk", values={"probability": None})
-        else:
-            risk = {"probability": round(self._model.probability(values), 4)}
-            yield index(name="acidemia_risk", values=risk, details={"drivers": drivers(self._model, values)})
+        risk = index(name="acidemia_risk", values={"probability": None})
+        if validity != "unavailable":
+            risk.values["probability"] = round(self._model.probability(values), 4)
+            risk.details = {"drivers": drivers(self._model, values)}
+        yield risk if self._own_model else self._at_term_only(risk)
+        if history.at % reading.PERIOD_S == 0:
+            read = index(name="ctg_reading", values={"probability": None})
+            if history.watched_s < features.WINDOW_S:
+                read.validity, read.reason = "unavailable", "warming up: it takes 30 minutes of trace"
+            elif validity != "unavailable":
+                seen = values if self._own_reader else reading.reading_features(history.bpm)
+                read.values["probability"] = round(self._reader.probability(seen), 4)
+                read.details = {"threshold": self._reader.card.threshold}
+            yield read if self._own_reader else self._at_term_only(read)
+
+    def _at_term_only(self, index: Index) -> Index:
+        if self._preterm and index.validity == "valid":
+            index.validity, index.reason = "questionable", f"the model knows no labour before {_TERM_WEEKS} weeks"
+        return index
 
 
 def stages(context: Context) -> list[Stage]:
-    return [Risk(context.settings or Settings())]
+    return [Risk(context.settings or Settings(), context.patient.weeks)]

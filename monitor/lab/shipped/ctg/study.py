@@ -1,37 +1,26 @@
 """The acidemia model, trained on CTU-UHB's umbilical pH, and the published figures of fetal monitoring."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import cohen_kappa_score, confusion_matrix, log_loss
 
-from devices.files import open_file
-from devices.source import Options
 from dsp.blocks import Array
-from dsp.ctg.features import WINDOW_S, thesis_features
-from dsp.ctg.fetus import History
 from dsp.ctg.guidelines import FIGO_2015
 from dsp.ctg.risk import TASK
-from dsp.ctg.risk_features import MEASURE_OF, risk_features
-from dsp.ctg.trace import RATE_HZ
+from dsp.ctg.risk_features import MEASURE_OF
 from dsp.errors import InputError
-from dsp.events import Alarm, Event, Index, plain
+from dsp.events import plain
 from dsp.models import Card, Model
-from dsp.stage import Finding
-from monitor.bed import Bed
-from monitor.config import BedConfig
 from monitor.lab.databases import database
 from monitor.lab.folds import Folds, deal, splits
 from monitor.lab.learners import freeze
 from monitor.lab.metrics import calibration, interval, mean_auc
-from monitor.lab.shipped.ctg import experts
-from monitor.offline.analyze import play
+from monitor.lab.shipped.ctg import experts, reading
+from monitor.lab.shipped.ctg.labours import Labour, read_labour
 
 ACIDEMIA_PH, MILD_PH, NORMAL_PH = 7.05, 7.15, 7.20
 # Signal loss says more about the ward than about the fetus, so the shipped model does without it.
@@ -50,45 +39,6 @@ _CARD = Card(
     rebuild="bedside train --shipped ctg --data DIR --out dsp/weights",
     extra={"target": f"umbilical artery pH under {ACIDEMIA_PH}"},
 )
-
-
-class Labour(Struct):
-    name: str
-    ph: float
-    hours: float
-    at_end: dict[str, float]
-    earlier: dict[str, float]  # 30 minutes before the end
-    figo_at_30min: str | None
-    alarms: Counter[str]
-
-
-class _ListeningBed(Bed):
-    """Keeps what the `ctg` analysis hands to `ctg-risk`, which cannot run before its model is made."""
-
-    histories: tuple[History, ...] = ()
-
-    def report(self, findings: Iterable[Finding]) -> list[Event]:
-        findings = list(findings)
-        self.histories += tuple(finding for finding in findings if isinstance(finding, History))
-        return super().report(findings)
-
-
-def read_labour(header: Path, thesis: bool = False) -> Labour:
-    ph = re.search(r"(?m)^#\s*pH\s+(\d\.?\d*)", header.read_text(encoding="utf-8", errors="replace"))
-    recording = open_file(header, Options())
-    bed = _ListeningBed(header.stem, recording, BedConfig(only=["ctg"]), strict=True)
-    events = [event for events in play(bed, recording) for event in events]
-    if ph is None or not bed.histories:
-        raise InputError(f"{header} needs a comment `#pH 7.25` and a minute of signal")
-    last = bed.histories[-1]
-    earlier = min(bed.histories, key=lambda history: abs(history.at - (last.at - 1800)))
-    at_end, before = (
-        risk_features(each) | (thesis_features(each.bpm[-WINDOW_S * RATE_HZ :]) if thesis else {})
-        for each in (last, earlier)
-    )
-    classes = (e.values["figo"] for e in events if isinstance(e, Index) and (e.name, e.t) == ("ctg_class", 1800))
-    alarms = Counter(e.code for e in events if isinstance(e, Alarm) and e.phase == "start")
-    return Labour(header.stem, float(ph[1]), bed.now_s / 3600, at_end, before, next(classes, None), alarms)
 
 
 def _labours(data: Path, thesis: bool) -> list[Labour]:
@@ -165,8 +115,7 @@ def cross_validate(labours: Sequence[Labour], names: Sequence[str], repeats: int
     return figures
 
 
-def _class_agreement(labours: Sequence[Labour], votes: Path) -> dict[str, Any]:
-    majority = {row["record"]: row["majority"] for row in experts.table(votes)}
+def _class_agreement(labours: Sequence[Labour], majority: dict[str, str]) -> dict[str, Any]:
     figures, classes = {}, list(FIGO_2015.classes)
     for half, chosen in experts.HALVES.items():
         read = [(majority[x.name], x.figo_at_30min) for x in labours[chosen] if majority.get(x.name) in classes]
@@ -180,33 +129,62 @@ def _class_agreement(labours: Sequence[Labour], votes: Path) -> dict[str, Any]:
     return figures
 
 
-def _alarms_per_hour(labours: Sequence[Labour]) -> dict[str, Any]:
-    hours, counts = sum(x.hours for x in labours), sum((x.alarms for x in labours), Counter[str]())
-    figures: dict[str, Any] = {"labours": len(labours), "hours": round(hours)}
-    for code, count in sorted(counts.items()):
-        share = np.mean([code in labour.alarms for labour in labours])
-        figures[code] = {"per_hour": round(count / hours, 2), "labours_percent": round(100 * share)}
-    return figures
+def alarm_burden(labours: Sequence[Labour]) -> dict[str, Any]:
+    """By code, and over all. An alarm counts at the highest priority that it reached."""
+    hours = sum(labour.hours for labour in labours)
+
+    def burden(code: str | None) -> dict[str, float]:
+        chosen = [[alarm for alarm in labour.alarms if code in (None, alarm.code)] for labour in labours]
+        high = [any(a.priority == "high" and (code or a.category == "physiological") for a in each) for each in chosen]
+        priorities = [alarm.priority for each in chosen for alarm in each]
+        return {
+            "low_per_hour": round(priorities.count("low") / hours, 2),
+            "medium_or_high_per_hour": round((len(priorities) - priorities.count("low")) / hours, 2),
+            "labours_with_a_high_one_percent": round(100 * float(np.mean(high))),
+        }
+
+    codes = sorted({alarm.code for labour in labours for alarm in labour.alarms})
+    return {
+        "labours": len(labours),
+        "hours": round(hours),
+        "all": burden(None),
+        **{code: burden(code) for code in codes},
+    }
+
+
+def _majority(data: Path) -> dict[str, str]:
+    return {row["record"]: row["majority"] for row in experts.table(data / "ctu-uhb" / "expert-votes-part1.csv")}
 
 
 def rebuild(data: Path, out: Path) -> None:
     labours = _labours(data, thesis=False)
     at_end, _, ph = _tables(labours, FEATURES)
-    model = fit(at_end, ph)
-    model.card.figures = plain(cross_validate(labours, FEATURES))
-    model.save(out / f"{TASK}.npz")
+    risk = fit(at_end, ph)
+    risk.card.figures = plain(cross_validate(labours, FEATURES))
+    windows = reading.Windows(labours)
+    reader = reading.fit(windows.data, windows.clear)
+    reader.card.figures = plain(reading.figures(labours, windows, _majority(data))["shipped"])
+    for model in (risk, reader):
+        model.save(out / f"{model.card.task}.npz")
 
 
 def validate(data: Path) -> dict[str, Any]:
-    labours = _labours(data, thesis=True)
+    labours, majority = _labours(data, thesis=True), _majority(data)
     thesis = [name for name in labours[0].at_end if name not in MEASURE_OF]
     return {
         "acidemia": cross_validate(labours, FEATURES),
         "acidemia_with_signal_loss": cross_validate(labours, list(MEASURE_OF)),
         "acidemia_from_thesis_features": cross_validate(labours, thesis, repeats=3),
-        "figo_at_30min": _class_agreement(labours, data / "ctu-uhb" / "expert-votes-part1.csv"),
-        "alarms_with_normal_ph": _alarms_per_hour([labour for labour in labours if labour.ph >= NORMAL_PH]),
-        "alarms_with_acidemia": _alarms_per_hour([labour for labour in labours if labour.ph < ACIDEMIA_PH]),
+        "figo_at_30min": _class_agreement(labours, majority),
+        "reading_at_30min": reading.figures(labours, reading.Windows(labours), majority),
+        "alarms_with_normal_ph": {
+            half: alarm_burden([labour for labour in labours[chosen] if labour.ph >= NORMAL_PH])
+            for half, chosen in experts.HALVES.items()
+        },
+        "alarms_with_acidemia": {
+            half: alarm_burden([labour for labour in labours[chosen] if labour.ph < ACIDEMIA_PH])
+            for half, chosen in experts.HALVES.items()
+        },
         "episodes": experts.event_agreement(database(data, "fhrma")),
         "false_signals": experts.false_signals(database(data, "fhrma-false-signals")),
     }
