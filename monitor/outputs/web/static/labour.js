@@ -23,12 +23,17 @@ const CLASS = {
     value: v.class ? words(v.class) : BLANK,
     unit: v.guideline?.toUpperCase().replace(/[-_]/, " "),
     tone: TONES[grade(v.class)],
+    rows: [
+      ["Contractions", v.contractions_per_10min == null ? BLANK : `${v.contractions_per_10min} in 10 min`],
+      ["STV", v.stv_ms == null ? BLANK : `${number(v.stv_ms, 1)} ms`],
+      ["Reactive", v.reactive == null ? BLANK : v.reactive ? "Yes" : "No"],
+    ],
     lines: v.class ? index.details?.reasons : [],
   }),
 };
 const RISK = {
   title: "Acidemia risk (research)",
-  brief: ["Acidemia risk", "%"],
+  brief: ["Acidemia risk (research)", "%"],
   analysis: "ctg-risk",
   index: "acidemia_risk",
   maxAge: 180,
@@ -46,8 +51,26 @@ const RISK = {
             .map((x) => `Raised most by ${x.text}`),
   }),
 };
+const READING = {
+  title: "Reads as pathological (research)",
+  analysis: "ctg-risk",
+  index: "ctg_reading",
+  maxAge: 420,
+  needs: "it takes 30 min of trace",
+  trend: { range: [0, 100], factor: 100, step: 300, colour: "#c3a6ff" },
+  read: (v) => ({ value: percent(v.probability), unit: "%" }),
+};
+const CONTRACTIONS = {
+  ...CLASS,
+  brief: ["Contractions", "in 10 min"],
+  shared: true,
+  read: (v) => ({ value: number(v.contractions_per_10min) }),
+};
 
-export const labourTiles = (bed) => [CLASS, RISK].filter((spec) => bed.status.analyses.includes(spec.analysis));
+const running = (bed, specs) => specs.filter((spec) => bed.status.analyses.includes(spec.analysis));
+/** What the ward shows of one fetus. The contractions are the mother's, so they go with the first only. */
+export const labourBriefs = (bed, first) => running(bed, first ? [CLASS, CONTRACTIONS, RISK] : [CLASS, RISK]);
+const labourTiles = (bed) => running(bed, [CLASS, RISK, READING]);
 
 export const motherAndToco = (bed) => [
   ...bed.channels("mhr").map((name) => new Numeric("mhr", "Mother", "bpm", () => ({ value: bed.sample(name) }))),

@@ -2,8 +2,8 @@
 
 import { adultTiles } from "./adult.js";
 import { acknowledge, alarmKey, alarmText, distinct, paintAlarm } from "./alarms.js";
-import { BLANK, h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
-import { TONES, grade, labourTiles, motherAndToco } from "./labour.js";
+import { BLANK, capital, h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
+import { TONES, grade, labourBriefs, motherAndToco } from "./labour.js";
 import { Paper } from "./paper.js";
 import { Sweep } from "./sweep.js";
 import { fetalRates, heartRate } from "./tiles.js";
@@ -13,6 +13,13 @@ const BEST_SHAPE = 2.4;
 const FEW_BEDS = 12; // up to this many, the server sends a second lead
 
 export const bedLink = (bed) => `#bed=${encodeURIComponent(bed.name)}`;
+
+/** Why a bed has this class, for each fetus that has it. */
+const reasons = (bed, name) =>
+  bed
+    .channels("fhr")
+    .map((channel) => bed.index("ctg_class", channel))
+    .flatMap((index) => (name && index?.values.class === name ? (index.details?.reasons ?? []) : []));
 
 class BedTile {
   constructor(bed, attempt, few) {
@@ -29,6 +36,7 @@ class BedTile {
       ? [new Paper(bed, { small: true })]
       : leads.map((lead) => new Sweep(bed, lead, { small: true }));
     this.summary = few ? h("div.summary") : null;
+    this.reason = few && bed.labour ? h("p.reason") : null;
     this.numerics = bed.labour ? [...fetalRates(bed), ...motherAndToco(bed)] : [heartRate(bed)];
     const onclick = () => attempt(acknowledge(bed));
     this.button = h(
@@ -54,6 +62,7 @@ class BedTile {
         this.fault,
       ),
       this.summary,
+      this.reason,
     );
   }
 
@@ -73,22 +82,25 @@ class BedTile {
     const classes = bed.channels("fhr").map((channel) => bed.values("ctg_class", 180, channel).class);
     const [worst] = classes.sort((a, b) => grade(b) - grade(a));
     setText(this.grade, worst && !alarms.length ? words(worst) : "");
+    this.grade.title = reasons(bed, worst).join("\n");
     setData(this.grade, "tone", TONES[grade(worst)]);
     setText(this.fault, bed.fault ?? "");
     for (const numeric of this.numerics) numeric.update();
     if (this.summary) this.summarise();
+    if (this.reason) setText(this.reason, grade(worst) > 1 ? capital(reasons(bed, worst).join("; ")) : "");
   }
 
   summarise() {
     const { bed } = this;
     const fetuses = bed.labour ? bed.channels("fhr") : [undefined];
-    const items = fetuses.flatMap((channel) =>
-      (bed.labour ? labourTiles : adultTiles)(bed).map(({ brief: [name, unit], index, maxAge, read }) => {
+    const items = fetuses.flatMap((channel, k) =>
+      (bed.labour ? labourBriefs(bed, !k) : adultTiles(bed)).map(({ brief, shared, index, maxAge, read }) => {
+        const [name, unit] = brief;
         const newest = bed.index(index, channel);
         const { value, tone = "" } = read(bed.values(index, maxAge, channel), bed, newest);
-        const doubt = newest?.validity === "questionable" ? "?" : "";
+        const doubt = newest?.validity === "questionable" && !shared ? "?" : "";
         return [
-          fetuses.length > 1 ? `${name} ${channel}` : name,
+          fetuses.length > 1 && !shared ? `${name} ${channel}` : name,
           ...(value === BLANK ? [value, ""] : [value + doubt, unit]),
           tone,
         ];
