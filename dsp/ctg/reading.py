@@ -22,7 +22,7 @@ FEATURES = (
 
 
 def reading_features(bpm: Array) -> dict[str, float]:
-    """Of the last 30 minutes, as `thesis_features` gives them by default, at a tenth of its cost."""
+    """Of the last 30 minutes, as `thesis_features` gives them by default, without its costly entropies and fractals."""
     bpm = bpm[-features.WINDOW_S * RATE_HZ :]
     if np.isfinite(bpm).sum() < features.LEAST_S * RATE_HZ:
         return dict.fromkeys(FEATURES, math.nan)

@@ -52,13 +52,13 @@ const RISK = {
   }),
 };
 const READING = {
-  title: "Reads as pathological (research)",
+  title: "Learned reading (research)",
   analysis: "ctg-risk",
   index: "ctg_reading",
   maxAge: 420,
   needs: "it takes 30 min of trace",
   trend: { range: [0, 100], factor: 100, step: 300, colour: "#c3a6ff" },
-  read: (v) => ({ value: percent(v.probability), unit: "%" }),
+  read: (v) => ({ value: percent(v.probability), unit: "% pathological" }),
 };
 const CONTRACTIONS = {
   ...CLASS,

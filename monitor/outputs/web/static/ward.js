@@ -14,12 +14,14 @@ const FEW_BEDS = 12; // up to this many, the server sends a second lead
 
 export const bedLink = (bed) => `#bed=${encodeURIComponent(bed.name)}`;
 
+const named = (index) => (text) => (index.channel ? `${index.channel}: ${text}` : text);
+
 /** Why a bed has this class, for each fetus that has it. */
 const reasons = (bed, name) =>
   bed
     .channels("fhr")
     .map((channel) => bed.index("ctg_class", channel))
-    .flatMap((index) => (name && index?.values.class === name ? (index.details?.reasons ?? []) : []));
+    .flatMap((index) => (name && index?.values.class === name ? (index.details?.reasons ?? []).map(named(index)) : []));
 
 class BedTile {
   constructor(bed, attempt, few) {
@@ -106,6 +108,8 @@ class BedTile {
         ];
       }),
     );
+    // The row is cut off where it is too long, so each twin's class comes before anything else.
+    if (fetuses.length > 1) items.sort((a, b) => b[0].startsWith("Trace") - a[0].startsWith("Trace"));
     setChildren(this.summary, items.join(), () =>
       items.map(([name, value, unit, tone]) => h("span", { "data-tone": tone }, name, h("b", value), unit)),
     );
