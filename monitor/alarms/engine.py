@@ -102,8 +102,14 @@ class Engine:
         return events
 
     def _priority(self, condition: Condition) -> Priority:
-        usual = self.settings.rules[condition.code].priority
-        return max(usual, condition.priority or usual, key=RANK.__getitem__)
+        rule = self.settings.rules[condition.code]
+        priority = max(rule.priority, condition.priority or rule.priority, key=RANK.__getitem__)
+        for code in rule.joins:
+            other = self._causes.get((code, condition.channel))
+            sounding = other and other.over_s == math.inf and self.standing.get(other.alarm_id or "")
+            if sounding and RANK[sounding.priority] >= RANK[priority]:
+                return "low"
+        return priority
 
     def _message(self, condition: Condition) -> str:
         usual = self.settings.rules[condition.code].message

@@ -19,6 +19,7 @@ class Rule(Struct, frozen=True):
     clear_s: float = 0.0  # how long it is absent before it is over
     latching: bool = False
     explains: tuple[str, ...] = ()  # lesser alarms that are held back while this one is active
+    joins: tuple[str, ...] = ()  # alarms of the same event: while one is as urgent, this one is of low priority
     limits: dict[str, Limit] = field(default_factory=dict)
     optional: bool = True  # whether it may be switched off
 
@@ -47,17 +48,28 @@ RULES: dict[str, Rule] = {
 
     "qtc_long": Rule("QTc long", "medium", delay_s=300, clear_s=30, limits={"ms": Limit(500, 400, 700)}),
 
-    "fhr_low": Rule("Fetal heart rate low", "high", limits={"bpm": Limit(110, 60, 150), "seconds": Limit(60, 10, 600)}),
-    "fhr_high": Rule("Fetal heart rate high", "medium",
-                     limits={"bpm": Limit(160, 120, 230), "seconds": Limit(60, 10, 600)}),
-    "prolonged_deceleration": Rule("Prolonged deceleration", "medium", clear_s=10,
+    "fhr_low": Rule("Fetal heart rate low", "low", joins=("prolonged_deceleration",), limits={
+        "bpm": Limit(110, 60, 150), "seconds": Limit(60, 10, 600),
+        "medium_seconds": Limit(180, 10, 600), "medium_beats": Limit(40, 0, 300),
+        "escalate_seconds": Limit(300, 10, 600), "escalate_beats": Limit(120, 0, 600),
+        "escalate_percent": Limit(35, 5, 100)}),
+    "fhr_high": Rule("Fetal heart rate high", "low", limits={
+        "bpm": Limit(160, 120, 230), "seconds": Limit(60, 10, 600),
+        "medium_seconds": Limit(420, 10, 1800), "medium_beats": Limit(80, 0, 600),
+        "escalate_seconds": Limit(600, 10, 3600), "escalate_beats": Limit(200, 0, 2000)}),
+    "prolonged_deceleration": Rule("Prolonged deceleration", "medium", clear_s=10, joins=("fhr_low",),
                                    limits={"seconds": Limit(180, 60, 540), "escalate_seconds": Limit(300, 90, 570)}),
-    "ctg_pathological": Rule("Pathological trace", "high", clear_s=150),
+    "ctg_pathological": Rule("Pathological trace", "high", clear_s=150, joins=("fhr_low", "prolonged_deceleration")),
     "tachysystole": Rule("Tachysystole", "medium", clear_s=330, limits={"per_10min": Limit(5, 3, 9)}),
-    "fhr_signal_lost": Rule("Fetal heart rate signal lost", "medium", "technical",
-                            limits={"seconds": Limit(60, 10, 120), "percent": Limit(50, 20, 100)}),
+    "fhr_signal_lost": Rule("Fetal heart rate signal lost", "low", "technical", explains=("fhr_erratic",),
+                            joins=("fhr_low", "prolonged_deceleration"), limits={
+        "seconds": Limit(60, 10, 120), "percent": Limit(50, 20, 100), "medium_seconds": Limit(180, 10, 600)}),
+    "fhr_erratic": Rule("Fetal heart rate signal keeps breaking up", "low", "technical",
+                        limits={"jumps": Limit(16, 4, 200), "gaps": Limit(5, 2, 40), "percent": Limit(30, 10, 100)}),
+    "toco_lost": Rule("Toco signal lost", "low", "technical",
+                      limits={"seconds": Limit(60, 10, 600), "flat_seconds": Limit(300, 120, 1800)}),
     "fhr_coincidence": Rule("Fetal channel may show the mother's rate", "medium", "technical",
-                            explains=("fhr_signal_lost",),
+                            explains=("fhr_signal_lost", "fhr_erratic"),
                             limits={"seconds": Limit(30, 10, 60), "escalate_seconds": Limit(180, 70, 600)}),
 
     "signal_lost": Rule("ECG signal lost", "medium", "technical", clear_s=1, optional=False, explains=("noise",)),
@@ -66,7 +78,7 @@ RULES: dict[str, Rule] = {
     "noise": Rule("ECG too noisy to analyse", "medium", "technical", clear_s=3, optional=False,
                   limits={"seconds": Limit(10, 4, 60)}),
     "device_lost": Rule("Device lost", "medium", "technical", optional=False,
-                        explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost")),
+                        explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost", "fhr_erratic", "toco_lost")),
     "wrong_rate": Rule("Wrong sample rate", "medium", "technical"),
     "ecg_clipped": Rule("ECG clipped: lower the gain", "low", "technical", clear_s=4),
     "link_lost": Rule("Link to the MQTT broker lost", "medium", "technical", optional=False),

@@ -25,7 +25,7 @@ ANALYSIS_OF = {
     **dict.fromkeys(("apnea_minute", "apnea_night", "apnea_features", "breathing"), "apnea"),
     **dict.fromkeys(("intervals", "amplitudes", "lvh", "lvh_features", "median_beat"), "twelve-lead"),
     **dict.fromkeys(("fhr", "ctg_class"), "ctg"),
-    **dict.fromkeys(("ctg_features", "acidemia_risk"), "ctg-risk"),
+    **dict.fromkeys(("ctg_features", "acidemia_risk", "ctg_reading"), "ctg-risk"),
 }
 _SWITCHED_ON_IN = {"afib_features": "afib", "apnea_features": "apnea", "lvh_features": "twelve-lead"}
 _WORST_LAST = ("valid", "questionable", "unavailable")

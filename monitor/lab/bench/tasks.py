@@ -23,7 +23,7 @@ class Task(Struct, frozen=True):
     def offered(self) -> set[str]:
         if self.name in SOURCES:
             return {key for index in self.indices for key in RECIPES[index].keys}
-        if self.name == "acidemia":
+        if self.analysis == "ctg-risk":
             names = set(ctg_features.names())
             statistics = {name.split("_", 2)[2] for name in names if name.startswith("wavelet_")}
             parts = [f"{letter}{level + 1}" for letter in "ad" for level in range(_DEEPEST_WAVELET)]
@@ -35,6 +35,7 @@ TASKS = {
     task.name: task
     for task in (
         Task("acidemia", ("ctg_features",), "ctg-risk"),
+        Task("ctg-reading", ("ctg_features",), "ctg-risk", "reading_model"),
         Task("afib", ("afib_features",), "afib"),
         Task("apnea", ("apnea_features",), "apnea"),
         Task("lvh", ("lvh_features",), "twelve-lead"),

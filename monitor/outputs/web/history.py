@@ -24,6 +24,7 @@ TREND_POINTS, TREND_STEP_S = 480, 10.0
 TRENDS = {
     "hr": "bpm", "hrv": "rmssd_ms", "afib_burden": "last_1h_percent", "apnea_minute": "probability",
     "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "class", "acidemia_risk": "probability",
+    "ctg_reading": "probability",
 }  # fmt: skip
 _ON_TILES = {*TRENDS, "fhr"}
 FEW_BEDS = 12  # up to this many, a tile has room for a second lead

@@ -174,3 +174,11 @@ def test_each_occurrence_starts_once_in_order_and_a_latching_one_ends_only_ackno
 @given(STEPS)
 def test_how_often_time_is_advanced_changes_nothing(steps):
     assert run(steps)[1] == run(steps, polled=True)[1]
+
+
+def test_an_alarm_that_joins_another_is_low_until_it_is_stated_after_that_one_is_over():
+    alarms, low = engine(), Condition(code="fhr_low", at=1, present=True, priority="medium")
+    alarms.apply(low)
+    assert [e.priority for e in alarms.apply(on("prolonged_deceleration", 2))] == ["low"]
+    assert [e.phase for e in alarms.apply(Condition(code="fhr_low", at=3, present=False))] == ["end"]
+    assert [(e.phase, e.priority) for e in alarms.apply(on("prolonged_deceleration", 4))] == [("escalate", "medium")]

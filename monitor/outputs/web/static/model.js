@@ -5,7 +5,7 @@ import { Trace, decode } from "./trace.js";
 
 export const STALE_S = 3.5;
 export const RANK = { low: 1, medium: 2, high: 3 };
-export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole)/; // alarm codes
+export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole|toco_)/; // alarm codes
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };

@@ -97,7 +97,7 @@ def test_the_table_holds_what_analyze_gives(study):
     np.testing.assert_equal(read.matrix(list(wanted[0]))[own], np.array([list(x.values()) for x in wanted], float))
 
 
-SOURCES = {"acidemia": ("sim:labour", 1800), "lvh": ("sim:twelve-lead", 20)}
+SOURCES = {"acidemia": ("sim:labour", 1800), "ctg-reading": ("sim:labour", 1800), "lvh": ("sim:twelve-lead", 20)}
 
 
 @pytest.mark.parametrize("task", tasks.TASKS.values(), ids=tasks.TASKS)
@@ -110,7 +110,8 @@ def test_each_task_runs_a_model_on_all_that_its_indices_give(task):
     model = Recipe.parse("knn").fit(Data(x, np.arange(12) < 6, np.arange(12))).model(NO_CARD, names)
     model.card.task = task.name
     model.save("own.npz")
-    index = {"acidemia": "acidemia_risk", "afib": "afib_features", "apnea": "apnea_minute"}.get(task.name, task.name)
+    own = {"acidemia": "acidemia_risk", "ctg-reading": "ctg_reading", "afib": "afib_features", "apnea": "apnea_minute"}
+    index = own.get(task.name, task.name)
     config = BedConfig(analysis={task.analysis: {task.key: "own.npz"}})
     (live,) = Extractor(open_recording(source), [index], config, last=True).rows(duration_s)
     assert task.name == "afib" or live["probability"] == pytest.approx(model.probability(row), abs=1e-4)
