@@ -209,3 +209,11 @@ def test_causes_of_blindness_that_take_turns_add_up_and_a_good_spell_starts_afre
         ("noise", "high", 31),
         ("signal_lost", "medium", 60),
     ]
+
+
+def test_an_alarm_that_joins_another_is_low_until_it_is_stated_after_that_one_is_over():
+    alarms, low = engine(), Condition(code="fhr_low", at=1, present=True, priority="medium")
+    alarms.apply(low)
+    assert [e.priority for e in alarms.apply(on("prolonged_deceleration", 2))] == ["low"]
+    assert [e.phase for e in alarms.apply(Condition(code="fhr_low", at=3, present=False))] == ["end"]
+    assert [(e.phase, e.priority) for e in alarms.apply(on("prolonged_deceleration", 4))] == [("escalate", "medium")]
