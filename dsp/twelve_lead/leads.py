@@ -13,7 +13,7 @@ MAX_LEADS = 18
 # Each limb lead as a sum of I and II.
 LIMBS = {"I": (1, 0), "II": (0, 1), "III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
 _BY_KEY = {lead.lower(): lead for lead in TWELVE_LEADS}
-_MISFIT = 0.15
+_MISFIT, _MISFIT_IN_TURN = 0.15, 0.35  # leads that were recorded in turn show different beats
 
 
 def keys(names: Sequence[str]) -> list[str]:
@@ -42,13 +42,14 @@ def choose(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     return tuple(channel for channel in same if channel in kept)
 
 
-def complete(waves_mv: Mapping[str, Array]) -> tuple[dict[str, Array], bool]:
+def complete(waves_mv: Mapping[str, Array], in_turn: bool = False) -> tuple[dict[str, Array], bool]:
     """The leads with the limb leads that two others give, and whether the given ones obey Einthoven's law."""
     given = [name for name in LIMBS if name in waves_mv]
     leads, fits = dict(waves_mv), True
     if len(given) >= 2:
         mix, measured = np.array([LIMBS[name] for name in given], float), np.array([leads[name] for name in given])
         one_and_two = np.linalg.solve(mix.T @ mix, mix.T) @ measured
-        fits = bool(np.linalg.norm(mix @ one_and_two - measured) <= _MISFIT * np.linalg.norm(measured))
+        misfit = _MISFIT_IN_TURN if in_turn else _MISFIT
+        fits = bool(np.linalg.norm(mix @ one_and_two - measured) <= misfit * np.linalg.norm(measured))
         leads |= {name: np.array(LIMBS[name]) @ one_and_two for name in LIMBS if name not in leads}
     return {name: leads[name] for name in TWELVE_LEADS if name in leads} | leads, fits

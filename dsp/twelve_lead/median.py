@@ -13,6 +13,7 @@ from dsp.blocks import Array
 from dsp.jit import vector_kernel
 from dsp.twelve_lead.align import align, complexes
 from dsp.twelve_lead.resample import median, stretches
+from dsp.twelve_lead.turns import align_in_turn, blanked, find_turns
 
 RATE_HZ = 500.0
 START_MS = -480.0
@@ -48,6 +49,7 @@ class MedianBeat(Struct):
     irregularity: float  # the median change from one interval to the next, as a share of `rr_ms`
     normal: bool  # whether any of those beats was labelled normal
     source_hz: float
+    in_turn: bool = False  # the leads were recorded one group after another, so each rests on its own few beats
 
 
 def sample(time_ms: float) -> int:
@@ -132,10 +134,14 @@ def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: 
     if len(times_s) < MIN_BEATS:
         raise NoBeat("too few beats")
     times_s, labels, rr_ms = times_s[-MAX_BEATS:], labels[-MAX_BEATS:], rr_ms[-MAX_BEATS:]
+    if turns := find_turns(x, rate_hz):
+        x = blanked(x, rate_hz, turns)
     if not (real := complexes(x, rate_hz, times_s)).all():
         times_s, labels, unbroken = times_s[real], labels[real], np.isfinite(rr_ms[real])
         rr_ms = np.where(unbroken, 1000 * np.diff(times_s, prepend=np.nan), np.nan)
-    centres_s, alike = align(x, rate_hz, times_s, labels)
+    centres_s, alike = (
+        align_in_turn(x, rate_hz, times_s, labels, turns) if turns else align(x, rate_hz, times_s, labels)
+    )
     chosen = _choose(alike, labels, rr_ms)
     if chosen.sum() < MIN_BEATS:
         raise NoBeat("too few beats of one shape")
@@ -156,10 +162,12 @@ def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: 
     waves, counts = median(beats, 1)
 
     used = counts[:, sample(0)]
-    enough = counts >= np.maximum(0.45 * used, 2)[:, None]
-    whole = (used >= MIN_BEATS) & enough[:, CORE].all(axis=1)
+    enough = counts >= (1 if turns else np.maximum(0.45 * used, 2)[:, None])
+    whole = (used >= (1 if turns else MIN_BEATS)) & enough[:, CORE].all(axis=1)
     scatter = beats[:, :, CORE] - waves[:, None, CORE]
     noise = 1.25 * median(scatter.std(axis=2), 1)[0] / np.sqrt(np.maximum(used, 1))
+    if turns:  # one or two beats do not scatter around their median, so what is rough between the waves counts
+        noise = np.fmax(noise, 0.6 * median(np.abs(np.diff(waves[:, ::8], 2)), 1)[0])
     readable = whole & (np.ptp(waves[:, CORE], axis=1) > _CLEAR * noise)
     if not readable.any():
         raise NoBeat("no lead is readable")
@@ -171,4 +179,4 @@ def median_beat(x: Array, rate_hz: float, times_s: Array, labels: Array, rr_ms: 
     span_ms = float(TIMES_MS[first]), float(TIMES_MS[last])
     changes_ms = np.abs(np.diff(rr_ms))[alike[1:] & alike[:-1] & np.r_[True, alike[:-2]]]
     irregularity = float(median(changes_ms[None], 1)[0][0]) / mean_rr_ms if len(changes_ms) else np.nan
-    return MedianBeat(waves, span_ms, readable, noise, own_s, mean_rr_ms, irregularity, normal, rate_hz)
+    return MedianBeat(waves, span_ms, readable, noise, own_s, mean_rr_ms, irregularity, normal, rate_hz, bool(turns))

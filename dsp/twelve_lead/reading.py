@@ -13,6 +13,7 @@ from dsp.twelve_lead.waves import Waves, delineate
 FEW_BEATS = 5
 WIDE_MS = 120
 _LEAST_QRS_MV = 0.03
+_MOST_QRS_MV = 15.0  # over the grossest hypertrophy: such a lead has a wrong unit
 _NOISY_MV = 0.05
 _SPIKE = 0.12  # of the QRS height
 
@@ -48,15 +49,16 @@ def read(beat: MedianBeat, channels: Sequence[Channel], weights: Mapping[str, Ar
     for k in np.flatnonzero(beat.readable).tolist():
         name = leads.usual_name(channels[k].name)
         shapes[name] = rows[k]
-        if channels[k].unit == "mV" and heights[k] >= _LEAST_QRS_MV:
+        if channels[k].unit == "mV" and _LEAST_QRS_MV <= heights[k] <= _MOST_QRS_MV:
             measured_mv[name] = rows[k]
             if beat.noise[k] > _NOISY_MV + 0.02 * heights[k]:
                 noisy.append(name)
-    leads_mv, limbs_fit = leads.complete(measured_mv)
+    leads_mv, limbs_fit = leads.complete(measured_mv, beat.in_turn)
     paced = _paced(rows[beat.readable], waves)
     doubts = {
         f"only {len(beat.centres_s)} beats": len(beat.centres_s) < FEW_BEATS,
         "no beat of this shape is labelled normal": not beat.normal,
+        "the leads were recorded in turn, so each has few beats": beat.in_turn,
         "pacing": paced,
     }
     voltage_doubts = {
