@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from devices.channels import describe
+from devices.channels import Layout, describe
 from devices.source import Recording
-from dsp.blocks import BEATS, Batch, BeatTimes, Block, Patient
+from dsp.blocks import BEATS, Array, Batch, BeatTimes, Block, Patient
 from dsp.errors import InputError
 
 _PIECE_SAMPLES = 2**16
@@ -15,7 +15,21 @@ _PIECE_S = 600.0
 MAX_BEATS_S = 366 * 86400.0
 
 
-class Samples(Recording):
+class Columns(Recording):
+    """The columns of an array that a layout picks. They share one rate."""
+
+    def __init__(self, x: Array, layout: Layout, name: str, patient: Patient | None) -> None:
+        super().__init__(name, layout.channels, patient=patient)
+        self._samples, self._layout = x, layout
+        self.notes, self.read_in, self.duration_s = layout.notes, layout.read_in, len(x) / self.channels[0].rate_hz
+
+    def read(self) -> Iterator[Batch]:
+        for start in range(0, len(self._samples), _PIECE_SAMPLES):
+            piece = self._samples[start : start + _PIECE_SAMPLES, self._layout.columns] * self._layout.factors
+            yield Batch.of(Block(self.channels, start, np.where(np.isfinite(piece), piece, np.nan).astype(float)))
+
+
+class Samples(Columns):
     """An array with a column for each channel, or one channel alone. NaN is a missing sample."""
 
     def __init__(
@@ -39,14 +53,7 @@ class Samples(Recording):
         units = [unit] * n if isinstance(unit, str) else unit
         if not len(names) == len(units) == n:
             raise InputError(f"the array has {n} channels, but {len(names)} names and {len(units)} units are given")
-        self._samples, self._layout = x, describe(names, units, [rate_hz] * n)
-        super().__init__(name, self._layout.channels, patient=patient)
-        self.notes, self.duration_s = self._layout.notes, len(x) / rate_hz
-
-    def read(self) -> Iterator[Batch]:
-        for start in range(0, len(self._samples), _PIECE_SAMPLES):
-            piece = self._samples[start : start + _PIECE_SAMPLES, self._layout.columns] * self._layout.factors
-            yield Batch.of(Block(self.channels, start, np.where(np.isfinite(piece), piece, np.nan).astype(float)))
+        super().__init__(x, describe(names, units, [rate_hz] * n), name, patient)
 
 
 class Beats(Recording):

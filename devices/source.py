@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
-from datetime import datetime
+from datetime import datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ from dsp.blocks import INSTANT_S, Batch, Channel, Patient
 
 
 class Options(Struct, frozen=True, kw_only=True):
-    """What the user says about a source that it cannot say itself."""
+    """What the user says about a source. It goes over what a file says itself."""
 
     format: str | None = None
     rate_hz: float | None = None
     unit: str | None = None
     raw_log: Path | None = None
+    channels: tuple[tuple[str, str], ...] = ()  # a channel's name or its number from 1, and what it holds
+    start: datetime | time | None = None
 
 
 class Source:
@@ -38,6 +40,7 @@ class Source:
         self.start = start  # UTC time of the first sample, if known
         self.notes: list[str] = []  # what was assumed or passed over, for the user
         self.counters: Counter[str] = Counter()  # lost frames and the like, shown in the bed's status
+        self.read_in: dict[str, str] = {}  # for each lead in mV, the unit that its stored numbers are taken to have
         self.synthetic = False
         self.settings: dict[str, Any] | None = None  # the bed's configuration, where a recording has kept it
 
@@ -46,6 +49,8 @@ class Recording(Source):
     """A source that can be read at any pace: a file, an array or a simulator."""
 
     duration_s: float | None = None  # None if unknown; infinite for a simulator that never ends
+    format: str | None = None  # of the file, as `--format` names it
+    writer: str | None = None  # the program that wrote a table, where it shows
 
     def read(self) -> Iterator[Batch]:
         """The signal from its start, in pieces of bounded size. Raises InputError where the data is bad."""

@@ -10,7 +10,10 @@ from datetime import UTC, date, datetime, timedelta
 from dsp.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "nan", "null", "none", "nil", "-", "--", "---", "?", ".", "\\n", "\u2014"}
+LEAD_OFF = "!"  # what an Arduino with an AD8232 prints in place of a sample
+_MISSING |= {LEAD_OFF, "->"}  # its serial monitor puts the arrow after each time stamp
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS |= str.maketrans({"\u066b": ".", "\u200e": None, "\u200f": None, "\u061c": None})  # as phones write in Arabic
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,. '])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _CLOCK = re.compile(r"(?<![\d:])(?:(\d{1,4}):)?(\d{1,4}):(\d\d?(?:[.,]\d+)?)(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?|[^\W\d]{3,9})\2 ?(\d{1,4})")
@@ -75,6 +78,26 @@ def thousands_mark(cells: Sequence[str]) -> str | None:
     return ""
 
 
+def several(cell: str, commas: bool) -> list[float]:
+    """The numbers of a cell that may list several: `812 790`, `[812, 790]`, and with `commas` also `812,790`."""
+    cell = cell.strip("[](){} ;|")
+    if re.fullmatch(r"[1-9][ ,.'\xa0\u202f]\d{3}(?:[.,]\d+)?", cell) and is_number(cell):
+        return [number(cell)]
+    parts = re.split(r"\s*[;|/]\s*|,?\s+", cell)
+    if len(parts) == 1 and (commas or "." in cell or cell.count(",") > 1):
+        parts = cell.split(",")
+    return [number(part) for part in parts]
+
+
+def lists_with_commas(cells: Sequence[str]) -> bool | None:
+    """Whether `812,790` is two intervals in this column; None if unseen. Decimals would be anything up to 999."""
+    if not any("," in cell for cell in cells):
+        return None
+    pairs = [found for cell in cells if (found := re.fullmatch(r"\W?(\d{1,9}),(\d{1,9})[\d,]*\W?", cell))]
+    ratios = [int(found[2]) / int(found[1]) for found in pairs if int(found[1]) >= 200 and int(found[2])]
+    return bool(ratios) and sum(0.7 < ratio < 1.43 for ratio in ratios) > 0.7 * len(ratios) - 0.1 and min(ratios) > 0.2
+
+
 def is_time(cell: str) -> bool:
     return bool(_CLOCK.search(cell)) and not re.match(r"[^\W\d]{10}|[^\W\d]+[:=]", cell)
 
@@ -104,7 +127,8 @@ def _readings(text: str) -> dict[str, date]:
 class Clock:
     """Turns one column's dates and times of day, in the order of the file, into seconds from the first midnight."""
 
-    def __init__(self) -> None:
+    def __init__(self, day_first: bool = False) -> None:
+        self._day_first = day_first
         self._date: str | None = None
         self._first: dict[str, date] = {}
         self._days: dict[str, date] = {}
@@ -122,6 +146,8 @@ class Clock:
 
     def _turn(self, text: str) -> None:
         days = _readings(text)
+        if self._day_first and "dmy" in days:
+            days = {"dmy": days["dmy"]}
         if self._date is None:
             self._first = days
         else:

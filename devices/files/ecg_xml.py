@@ -9,11 +9,11 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from devices.channels import TO_MV
 from devices.files import cells, text
 from devices.files.limits import check_whole
 from devices.files.resting import Lead, assemble, compact_moment, patient
 from devices.source import Options, Recording
+from devices.units import TO_MV
 from dsp.errors import InputError
 
 _MUSE_UNITS = {"MICROVOLTS": "uV", "MILLIVOLTS": "mV"}
@@ -64,7 +64,7 @@ def _muse_lead(lead: Element) -> Lead:
     return name, unit, 0, np.frombuffer(data, "<i2") * gain
 
 
-def _muse(root: Element, name: str) -> Recording:
+def _muse(root: Element, name: str, options: Options) -> Recording:
     rhythm = next((w for w in root.findall("Waveform") if _word(w, "WaveformType").lower() == "rhythm"), None)
     if rhythm is None:
         raise InputError("it holds no rhythm waveform; export it from MUSE with the waveforms")
@@ -76,7 +76,7 @@ def _muse(root: Element, name: str) -> Recording:
     age, per_year = _word(root, "*/PatientAge"), _YEARS.get(_word(root, "*/AgeUnits").upper() or "YEARS")
     age_years = float(age) * per_year if age.isdecimal() and per_year is not None else None
     leads = [_muse_lead(lead) for lead in rhythm.findall("LeadData")]
-    return assemble(name, leads, rate_hz, patient(_word(root, "*/Gender"), age_years, None, None), start)
+    return assemble(name, leads, rate_hz, patient(_word(root, "*/Gender"), age_years, None, None), start, options)
 
 
 def _attribute(element: Element, path: str, name: str = "value") -> str | None:
@@ -91,7 +91,7 @@ def _quantity(sequence: Element, path: str, factors: dict[str, float], what: str
     return value and value * factors[unit.lower()]
 
 
-def _aecg(root: Element, name: str) -> Recording:
+def _aecg(root: Element, name: str, options: Options) -> Recording:
     every = root.findall("component/series")
     if not (rhythms := [series for series in every if _attribute(series, "code", "code") != "REPRESENTATIVE_BEAT"]):
         raise InputError("it holds no rhythm series")
@@ -125,7 +125,7 @@ def _aecg(root: Element, name: str) -> Recording:
     start = start or compact_moment(_attribute(rhythms[0], "effectiveTime/low") or "")
     born = compact_moment(_attribute(root, ".//subjectDemographicPerson/birthTime") or "")
     who = patient(_attribute(root, ".//subjectDemographicPerson/administrativeGenderCode", "code"), None, born, start)
-    recording = assemble(name, leads, float(f"{1 / (step_s or 1):.9g}"), who, start)
+    recording = assemble(name, leads, float(f"{1 / (step_s or 1):.9g}"), who, start, options)
     recording.notes += [f"only the first of its {len(rhythms)} rhythm series is read"] * (len(rhythms) > 1)
     return recording
 
@@ -136,4 +136,4 @@ def open_recording(path: Path, options: Options) -> Recording:
         raise InputError(
             f"it is XML of the kind <{root.tag[:60]}>; GE MUSE <RestingECG> and HL7 <AnnotatedECG> are read"
         )
-    return (_muse if root.tag == "RestingECG" else _aecg)(root, path.stem)
+    return (_muse if root.tag == "RestingECG" else _aecg)(root, path.stem, options)

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from msgspec import Struct
 
-from devices.channels import MAX_CHANNELS, describe, rate_groups
+from devices.channels import MAX_CHANNELS, rate_groups
+from devices.choice import lay_out
 from devices.files.limits import MAX_RATE_HZ, MAX_WHOLE_BYTES, PIECE_SAMPLES, check_duration
 from devices.files.wfdb_samples import decode_24
 from devices.source import Options, Recording
@@ -30,6 +31,13 @@ class _Signal(Struct):
     scale: list[str]  # physical and digital minimum and maximum, as written
     count: int  # samples in a record
     offset: int  # samples before it in a record
+
+    @property
+    def unused(self) -> bool:
+        with contextlib.suppress(ValueError):
+            low, high, digital_low, digital_high = (float(x.replace(",", ".") or 0) for x in self.scale)
+            return low == high or digital_low == digital_high
+        return False
 
 
 def _text(field: bytes) -> str:
@@ -86,7 +94,7 @@ def _signals(block: bytes, n: int) -> list[_Signal]:
 class EdfRecording(Recording):
     duration_s: float
 
-    def __init__(self, path: Path, unit: str | None) -> None:
+    def __init__(self, path: Path, options: Options) -> None:
         with open(path, "rb") as file:
             head = file.read(256)
             if head[:8].rstrip() not in (b"0", b"\xffBIOSEMI"):
@@ -113,10 +121,16 @@ class EdfRecording(Recording):
                 f"each record has {self._record_bytes >> 20} MiB; the limit is {MAX_WHOLE_BYTES >> 20} MiB"
             )
         rates_hz = [float(f"{s.count / self._record_s:.12g}") for s in signals]
-        layout = describe([s.label for s in signals], [s.unit for s in signals], rates_hz, unit)
+        unused = [k for k, signal in enumerate(signals) if signal.unused]
+        if len(unused) == len(signals):
+            raise InputError(f"its header is damaged: the range of {signals[0].label!r} is empty")
+        layout = lay_out([s.label for s in signals], [s.unit for s in signals], rates_hz, options, unused)
+        layout.notes += [f"channel {signals[k].label!r} has an empty range, so it is not in use" for k in unused[:20]]
+        self._speed = layout.speed
+        self._record_s /= self._speed
         start = _start(head)
         super().__init__(path.stem, layout.channels, patient=_patient(head, start), start=start)
-        self.notes, self._signals = layout.notes, [signals[k] for k in layout.columns]
+        self.notes, self.read_in, self._signals = layout.notes, layout.read_in, [signals[k] for k in layout.columns]
         self._scales = [self._scale(s, factor) for s, factor in zip(self._signals, layout.factors, strict=True)]
         self._count = self._records(int(_number(_text(head[236:244]), "the number of records")))
         self._gapped = head[192:197] in (b"EDF+D", b"BDF+D")
@@ -133,8 +147,8 @@ class EdfRecording(Recording):
     @staticmethod
     def _scale(signal: _Signal, factor: float) -> tuple[float, float, float]:
         low, high, digital_low, digital_high = (_number(x, f"the range of {signal.label!r}") for x in signal.scale)
-        if low == high or digital_low >= digital_high:
-            raise InputError(f"its header is damaged: the range of {signal.label!r} is empty")
+        if digital_low > digital_high:
+            raise InputError(f"its header is damaged: the digital range of {signal.label!r} is upside down")
         return digital_low, factor * (high - low) / (digital_high - digital_low), factor * low
 
     def _records(self, claimed: int) -> int:
@@ -152,7 +166,7 @@ class EdfRecording(Recording):
     def _parse_onset(self, data: bytes, position: int, number: int) -> float:
         assert self._clock
         if found := _ONSET.match(data, position + self._width * self._clock.offset):
-            return float(found[1])
+            return float(found[1]) / self._speed
         if self._gapped:
             raise InputError(f"its record {number + 1} does not say when it begins")
         return 0.0
@@ -217,4 +231,4 @@ class EdfRecording(Recording):
 
 
 def open_recording(path: Path, options: Options) -> Recording:
-    return EdfRecording(path, options.unit)
+    return EdfRecording(path, options)

@@ -6,6 +6,8 @@ MAX_DURATION_S = 366 * 86400.0
 MAX_RATE_HZ = 1e6  # of any channel, analysed or not
 MAX_LINE = 2**16  # characters in a line of text
 MAX_WHOLE_BYTES = 2**26  # of a file that has to be parsed in one go: XML, DICOM, headers and annotations
+MAX_SHEET_BYTES = 2**29  # of a workbook, unpacked
+MAX_UNPACKED_BYTES = 2**32  # of a .vital file
 PIECE_SAMPLES = 2**17  # in one batch, over all channels
 
 

@@ -6,12 +6,15 @@ from typing import Annotated
 
 import msgspec
 import numpy as np
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
+from devices.choice import lay_out
 from devices.files import cells, text
-from devices.files.grid import Column, Grid
-from devices.files.signal_table import SignalTable
-from devices.files.stamps import Placed
+from devices.files.tables.grid import Grid, Text
+from devices.files.tables.signals import SignalTable
+from devices.files.tables.spool import Spool
+from devices.files.tables.stamps import Placed
+from devices.headings import Column
 from devices.source import Options, Recording
 from dsp.blocks import UNCALIBRATED
 from dsp.errors import InputError
@@ -51,41 +54,45 @@ def open_recording(path: Path, options: Options) -> Recording:
     lines = text.first_lines(path)
     devices = _devices(lines)
     columns: list[Column] = []
-    wanted, names, gains, zeros, others = [], [], [], [], []
-    units: list[str | None] = []
+    names, sensors, units, gains, zeros = [], [], [], [], []
     for device in devices:
-        columns += [Column(name, None, "other") for name in device.column]
         range_mv = next((mv for name, mv in _RANGE_MV.items() if device.device.lower().startswith(name)), None)
-        for back, sensor in enumerate(device.sensor, -len(device.sensor)):  # the sensors are the last columns
-            name = device.column[back]
-            if "ECG" not in sensor.upper() or device.rate_hz != devices[0].rate_hz:
-                others.append(f"{name} ({sensor})")
-                continue
+        for back, name in enumerate(device.column, -len(device.column)):  # the sensors are the last columns
+            sensor = device.sensor[back] if len(device.sensor) >= -back else ""
             codes = 2 ** device.resolution[back] if len(device.resolution) >= -back and not device.converted else 0
-            wanted.append(len(columns) + back)
-            names.append(f"ECG {name}")
-            units.append("mV" if device.converted or (range_mv and codes) else UNCALIBRATED)
-            gains.append(range_mv / codes if range_mv and codes else 1.0)
+            is_ecg = "ECG" in sensor.upper() and device.rate_hz == devices[0].rate_hz
+            columns.append(Column(name, None, "other"))
+            names.append(f"ECG {name}" if is_ecg else name)
+            sensors += [f"{name} ({sensor})"] * bool(sensor)
+            units.append("mV" if is_ecg and (device.converted or (range_mv and codes)) else UNCALIBRATED)
+            gains.append(range_mv / codes if is_ecg and range_mv and codes else 1.0)
             zeros.append(codes / 2)
-    if not wanted:
-        raise InputError(f"it holds no ECG sensor (channels: {', '.join(others[:20]) or 'none'})")
+    if not options.channels and not any(name.startswith("ECG ") for name in names):
+        raise InputError(
+            f"it holds no ECG sensor (channels: {', '.join(sensors[:20]) or 'none'}); "
+            f"if one is an ECG all the same, say which, as in --channel {len(names)}=ECG"
+        )
+    chosen = [(f"ECG {key}" if f"ECG {key}" in names else key, kind) for key, kind in options.channels]
+    layout = lay_out(names, units, [devices[0].rate_hz] * len(names), structs.replace(options, channels=tuple(chosen)))
+    wanted, layout.columns = list(layout.columns), tuple(range(len(layout.columns)))
+    gains, zeros = [gains[k] for k in wanted], [zeros[k] for k in wanted]
     first_line = next((number for number, line in enumerate(lines, 1) if not line.startswith("#")), 1)
     separator = next((mark for mark in "\t;," if mark in lines[first_line - 1]), " ")
-    grid = Grid(path, separator, columns, first_line, [], [["0.5"] * len(columns)])
+    grid = Grid(Text(path.stem, lambda: text.chunks(path), lines), separator, columns, first_line, decimal=True)
     # A BITalino numbers its frames from 0 to 15, the others without end; a skipped number is a lost frame.
     cycle = 16 if devices[0].device.lower().startswith("bitalino") else 2**16
-    numbered = columns[0].name == "nSeq"
+    numbered = columns[0].name == "nSeq" and 0 not in wanted
+    rows = Spool(lambda: grid.rows([0] * numbered + wanted))
 
     def placed() -> Iterator[Placed]:
         index, last = -1, None
-        for block in grid.rows([0, *wanted]):
-            numbers = block.values[:, 0]
+        for block in rows:
+            numbers = block.values[:, 0].clip(-1e15, 1e15)
             steps = np.nan_to_num(np.diff(numbers, prepend=numbers[0] - 1 if last is None else last), nan=1) % cycle
             indices = index + np.cumsum(np.maximum(steps, 1) if numbered else np.ones(len(steps))).astype(np.int64)
             index, last = int(indices[-1]), numbers[-1]
-            yield indices, (block.values[:, 1:] - zeros) * gains
+            yield indices, (block.values[:, int(numbered) :].clip(-1e30, 1e30) - zeros) * gains
 
-    notes = [f"channels passed over: {', '.join(others[:20])}"] if others else []
-    recording = SignalTable(path.stem, placed, names, units, devices[0].rate_hz, notes)
+    recording = SignalTable(path.stem, placed, layout, [])
     recording.start = cells.moment(f"{devices[0].date} {devices[0].time}")
     return recording

@@ -111,6 +111,7 @@ class RawBytes(Recording):
         super().__init__(path.stem, decoder.channels, start=header.start if header else None)
         self.notes = notes + decoder.notes
         self._path, self._protocol, self._settings, self._began = path, protocol, settings, self.start
+        self._dated = options.start is not None
 
     def read(self) -> Iterator[Batch]:
         receiver = Receiver(make_decoder(self._protocol, **self._settings))
@@ -136,7 +137,7 @@ class RawBytes(Recording):
 
     def _as_timed(self, file: BinaryIO, receiver: Receiver, began: datetime) -> Iterator[None]:
         """Go through the reads again, pausing after each, until the timing or the bytes run out."""
-        path, last_s, dated = timing_path(self._path), 0.0, False
+        path, last_s, dated = timing_path(self._path), 0.0, self._dated
         with open(path, "rb") as timing:
             timing.readline(_READ_BYTES)
             for number, line in enumerate(iter(lambda: timing.readline(2048), b""), 2):

@@ -1,19 +1,25 @@
 """What the formats for resting ECGs share."""
 
+import contextlib
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal
 
 import numpy as np
+from msgspec import structs
 
-from devices.arrays import Samples
-from devices.channels import MAX_CHANNELS, identify
+from devices.arrays import Columns
+from devices.channels import MAX_CHANNELS
+from devices.choice import lay_out
 from devices.files import cells
-from devices.source import Recording
-from dsp.blocks import TWELVE_LEADS, Array, Patient
+from devices.source import Options, Recording
+from dsp.blocks import TWELVE_LEADS, Array, Channel, Kind, Patient
 from dsp.errors import InputError
 
 MAX_SAMPLES = 2**25  # over all leads
+# The codes of SCP-ECG, which DICOM and MDC borrow.
+CODED_LEADS = dict(zip((1, 2, 61, 62, 63, 64, *range(3, 9)), TWELVE_LEADS, strict=True))
+CODED_LEADS |= {9: "V7", 11: "V3R", 12: "V4R", 13: "V5R", 14: "V6R", 65: "-aVR", 66: "V8", 67: "V9"}
 # The other limb leads, as weights of I and II.
 _DERIVED = {"III": (-1.0, 1.0), "aVR": (-0.5, -0.5), "aVL": (1.0, -0.5), "aVF": (-0.5, 1.0)}
 _SEXES: dict[str, Literal["female", "male"]] = {"f": "female", "female": "female", "m": "male", "male": "male"}
@@ -29,6 +35,13 @@ def compact_moment(text: str) -> datetime | None:
     return cells.moment(f"{d[:4]}-{d[4:6]}-{d[6:8]} {d[8:10]}:{d[10:12]}:{d[12:]}{sign + zone if zone else ''}")
 
 
+def moment(year: int, month: int, day: int, hour: int = 0, minute: int = 0, second: int = 0) -> datetime | None:
+    """None for the zeros or negative numbers that stand for a date that is not known."""
+    with contextlib.suppress(ValueError):
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC) if 1800 < year < 3000 else None
+    return None
+
+
 def patient(sex: str | None, age_years: float | None, born: datetime | None, start: datetime | None) -> Patient:
     if age_years is None and born and start:
         age_years = start.year - born.year - ((start.month, start.day) < (born.month, born.day))
@@ -36,27 +49,44 @@ def patient(sex: str | None, age_years: float | None, born: datetime | None, sta
     return Patient(_SEXES.get((sex or "").strip().lower()), age_years if plausible else None)
 
 
-def assemble(name: str, leads: Sequence[Lead], rate_hz: float, who: Patient, start: datetime | None) -> Recording:
-    """Leads that were not recorded all the time are missing for the rest of it."""
+def assemble(
+    name: str, leads: Sequence[Lead], rate_hz: float, who: Patient, start: datetime | None, options: Options
+) -> Recording:
+    """Leads that were not recorded all the time are missing for the rest of it. Of two copies, the longer counts."""
     if not leads or not (length := max(first + len(x) for _, _, first, x in leads)):
         raise InputError("it holds no samples of an ECG")
     if len(leads) > MAX_CHANNELS or length * len(leads) > MAX_SAMPLES:
         raise InputError(f"it is past the limits of {MAX_CHANNELS} leads and {MAX_SAMPLES:,} samples")
-    columns: dict[str, Array] = {}
     units: dict[str, str] = {}
-    for label, unit, first, x in leads:
-        lead = identify(label)[1]
-        if units.setdefault(lead, unit) != unit:
-            raise InputError(f"it gives lead {lead} in two units")
-        columns.setdefault(lead, np.full(length, np.nan))[first : first + len(x)] = x
-    derived = [lead for lead in _DERIVED if lead not in columns] if units.get("I", 1) == units.get("II", 2) else []
-    for lead in derived:
-        columns[lead], units[lead] = _DERIVED[lead][0] * columns["I"] + _DERIVED[lead][1] * columns["II"], units["I"]
+    for label, unit, _, _ in leads:
+        if units.setdefault(label, unit) != unit:
+            raise InputError(f"it gives lead {label} in two units")
+    stored = {label: np.full(length, np.nan) for label in units}
+    for label, _, first, x in sorted(leads, key=lambda lead: len(lead[3])):
+        np.copyto(stored[label][first : first + len(x)], x, where=np.abs(x) < 1e30)
+    labels = list(units)
+    layout = lay_out(labels, list(units.values()), [rate_hz] * len(units), options)
+    found = zip(layout.channels, layout.columns, layout.factors, strict=True)
+    columns = {channel.name: (channel, stored[labels[k]] * factor) for channel, k, factor in found}
+    if "I" in columns and "II" in columns and columns["I"][0].unit == columns["II"][0].unit:
+        (like, one), (_, two) = columns["I"], columns["II"]
+        derived = [] if options.channels else [lead for lead in _DERIVED if lead not in columns]
+        for lead in derived:
+            columns[lead] = (
+                Channel(lead, Kind.ECG, like.rate_hz, like.unit),
+                _DERIVED[lead][0] * one + _DERIVED[lead][1] * two,
+            )
+            layout.read_in |= {lead: layout.read_in["I"]} if "I" in layout.read_in else {}
+        layout.notes += [f"leads computed from I and II: {', '.join(derived)}"] * bool(derived)
     names = [lead for lead in TWELVE_LEADS if lead in columns] + [lead for lead in columns if lead not in TWELVE_LEADS]
     if length < len(names):
         raise InputError(f"it holds only {length} samples")
-    samples = np.column_stack([columns[lead] for lead in names])
-    recording = Samples(samples, rate_hz=rate_hz, unit=[units[x] for x in names], names=names, name=name, patient=who)
+    channels, places = tuple(columns[lead][0] for lead in names), tuple(range(len(names)))
+    layout = structs.replace(layout, channels=channels, columns=places, factors=(1.0,) * len(names))
+    recording = Columns(np.column_stack([columns[lead][1] for lead in names]), layout, name, who)
     recording.start = start
-    recording.notes += [f"leads computed from I and II: {', '.join(derived)}"] * bool(derived)
+    present = {lead: np.isfinite(columns[lead][1]).mean() for lead in names if columns[lead][0].kind is Kind.ECG}
+    if min(present.values(), default=1) <= 0.55 and (rhythm := [lead for lead in present if present[lead] > 0.95]):
+        # In a layout of leads in turn, only the rhythm leads see every beat.
+        recording.settings = {"analysis": {"beats": {"leads": rhythm[:3]}}} if len(rhythm) <= 3 else None
     return recording

@@ -1,17 +1,21 @@
 """WFDB records, read in pieces."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
-from devices.channels import TO_MV, describe, rate_groups
+from devices.channels import Layout, rate_groups
+from devices.choice import lay_out, meaning
 from devices.files import wfdb_beats
 from devices.files.limits import PIECE_SAMPLES, check_duration
 from devices.files.wfdb_header import DEFAULT_GAIN, Header, Signal, read_header
 from devices.files.wfdb_samples import FRAME_MULTIPLE, SignalFile
 from devices.source import Options, Recording
-from dsp.blocks import Array, Batch, Block
+from devices.units import TO_MV
+from dsp.blocks import UNCALIBRATED, Array, Batch, Block, Kind
 from dsp.errors import InputError
 
 
@@ -58,14 +62,38 @@ def _segment_header(record: Header, name: str) -> Header:
     return header
 
 
+def _without_gains(layout: Layout, signals: list[Signal], options: Options) -> Layout:
+    """A lead without a gain is uncalibrated. WFDB's default gain is for drawing, and serves only where mV is given."""
+    channels, factors, bare = list(layout.channels), list(layout.factors), []
+    given = options.unit is not None or any(meaning(kind).unit for _, kind in options.channels)
+    for j, (channel, k) in enumerate(zip(layout.channels, layout.columns, strict=True)):
+        if signals[k].gain or (channel.kind is Kind.ECG and channel.unit != "mV"):
+            continue
+        if channel.kind is Kind.ECG and not given:
+            channels[j], factors[j] = structs.replace(channel, unit=UNCALIBRATED), math.copysign(1, factors[j])
+            bare.append(channel.name)
+        elif layout.read_in.get(channel.name, "mV") == "mV":
+            factors[j] /= DEFAULT_GAIN
+            layout.notes.append(
+                f"channel {channel.name!r} has no gain, so WFDB's default of {DEFAULT_GAIN:g} is assumed"
+            )
+    if bare:
+        layout.notes.append(
+            f"its header gives no gain for {', '.join(bare)}, so voltage criteria are off; "
+            f"--unit mV takes {DEFAULT_GAIN:g} counts for 1 mV, and --unit uV one count for 1 uV"
+        )
+    return structs.replace(layout, channels=tuple(channels), factors=tuple(factors))
+
+
 class WfdbRecord(Recording):
-    def __init__(self, header: Header, rate_hz: float, unit: str | None) -> None:
+    def __init__(self, header: Header, rate_hz: float, options: Options) -> None:
         parts = [(None if name == "~" else _segment_header(header, name), n) for name, n in header.segments]
         signals = next((part.signals for part, _ in parts if part), header.signals)
         names = [signal.name for signal in signals]
-        self._layout = describe(names, [s.unit for s in signals], [rate_hz * s.per_frame for s in signals], unit)
+        layout = lay_out(names, [s.unit for s in signals], [rate_hz * s.per_frame for s in signals], options)
+        self._layout, rate_hz = _without_gains(layout, signals, options), rate_hz * layout.speed
         super().__init__(header.path.stem, self._layout.channels, patient=header.patient, start=header.start)
-        self.notes, self._rate_hz = self._layout.notes, rate_hz
+        self.notes, self.read_in = self._layout.notes, self._layout.read_in
         self._signals = [signals[k] for k in self._layout.columns]
         self._width = sum(signal.per_frame for signal in signals)
         if parts:
@@ -81,8 +109,6 @@ class WfdbRecord(Recording):
         check_duration(self.duration_s)
         if not self.duration_s:
             raise InputError("it holds no samples")
-        if any(not signal.gain for signal in self._signals):
-            self.notes.append(f"its header gives no gain, so WFDB's default of {DEFAULT_GAIN:g} a unit is assumed")
 
     def _absent(self) -> list[int | None]:
         return [None] * len(self.channels)
@@ -109,7 +135,7 @@ class WfdbRecord(Recording):
         x = digital.astype(float)
         if signal.baseline:
             x -= signal.baseline
-        np.divide(x, (signal.gain or DEFAULT_GAIN) / factor, out=out)
+        np.divide(x, (signal.gain or self._signals[j].gain or 1.0) / factor, out=out)
         if digital.min() == invalid:
             out[digital == invalid] = np.nan
 
@@ -155,4 +181,4 @@ def open_recording(path: Path, options: Options) -> Recording:
     rate_hz = header.rate_hz or options.rate_hz
     if rate_hz is None:
         raise InputError("its header gives no rate; give --rate (WFDB's own default is 250)")
-    return WfdbRecord(header, rate_hz, options.unit)
+    return WfdbRecord(header, rate_hz, options)

@@ -49,12 +49,15 @@ def open_recording(path: Path, options: Options) -> Recording:
         raise InputError("its annotations mark no beats")
     header_path = path.with_suffix(".hea")
     header = read_header(header_path) if header_path.is_file() else None
-    rate_hz = rate_hz or (header.rate_hz if header else None) or options.rate_hz
+    own_hz = rate_hz or (header.rate_hz if header else None)
+    rate_hz = options.rate_hz or own_hz
     if not rate_hz:
         raise InputError(f"it gives no rate, and there is no {header_path.name} that does; give --rate")
     # One beat may be marked on several leads.
     unique, first = np.unique(ticks, return_index=True)
     beats = Beats(unique / rate_hz, labels=[labels[k] for k in first], name=path.stem)
+    if own_hz not in (None, rate_hz):
+        beats.notes.append(f"it is read at {rate_hz:g} Hz, as --rate says, not at {own_hz:g} Hz")
     if header:
         beats.patient, beats.start = header.patient, header.start
     return beats

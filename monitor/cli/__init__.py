@@ -6,7 +6,7 @@ import os
 import sys
 
 COMMANDS = (
-    "demo", "run", "analyze", "replay", "alarms", "central",
+    "demo", "run", "analyze", "info", "replay", "alarms", "central",
     "report", "export", "features", "train", "evaluate", "ports",
 )  # fmt: skip
 ABOUT = "A streaming bedside monitor for ECG and CTG. It is not a certified medical device: never rely on it for care."

@@ -74,6 +74,8 @@ def analyze(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -88,7 +90,7 @@ def analyze(
     flags.positive("--block", block)
     flags.positive("--duration", duration)
     task = _Task(
-        options=flags.source_options(format, rate, unit),
+        options=flags.source_options(format, rate, unit, channels=channel, start=start),
         config=flags.configuration(config),
         bed_flags=flags.bed_flags(only, sex, age, paced, weeks),
         block_s=block,

@@ -24,6 +24,8 @@ def export(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -37,7 +39,8 @@ def export(
         raise InputError(f"--as must be one or more of {', '.join(FIRST_FILES)}, not {kinds!r}")
     if out.exists() and not out.is_dir():
         raise InputError(f"--out must be a folder, and {out} is a file")
-    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age, paced, weeks)
+    options = flags.source_options(format, rate, unit, channels=channel, start=start)
+    bed_flags = flags.bed_flags(only, sex, age, paced, weeks)
     review = open_review(file, options, bed_flags, config, reanalyze, duration)
     # A WFDB record may be named without its ending, or by its signal file.
     header = Path(file).parent / f"{stem(file)}.hea"

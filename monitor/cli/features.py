@@ -60,6 +60,8 @@ def features(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -74,7 +76,7 @@ def features(
 
     flags.positive("--duration", duration)
     task = _Task(
-        options=flags.source_options(format, rate, unit),
+        options=flags.source_options(format, rate, unit, channels=channel, start=start),
         config=flags.configuration(config),
         bed_flags=flags.bed_flags(None, sex, age, paced, weeks),
         duration_s=duration,

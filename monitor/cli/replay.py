@@ -8,9 +8,11 @@ import signal
 from pathlib import Path
 from typing import Annotated
 
+from msgspec import structs
 from typer import Argument, Option
 
 from devices.query import join_query, read_settings, split_query
+from devices.source import Options, Recording
 from dsp.errors import InputError
 from monitor.cli.shared import flags
 from monitor.config.sources import blaming, open_recording
@@ -46,6 +48,14 @@ def _announce(port: str, source: str) -> None:
     say(f"read it with: bedside run {shlex.quote(source)}")
 
 
+def _open(source: str, options: Options, device: str) -> Recording:
+    """For a device of any rate, `--rate` is the device's. It is the file's too only where the file gives none."""
+    if options.rate_hz and device in _ANY_RATE and not source.startswith("sim:"):
+        with contextlib.suppress(InputError):
+            return open_recording(source, structs.replace(options, rate_hz=None))
+    return open_recording(source, options)
+
+
 def replay(
     source: Annotated[str, Argument(metavar="SOURCE", help="A recording, or sim:NAME.")],
     device: Annotated[str, Option("--as", metavar="DEVICE", help=f"One of {', '.join(EMULATORS)}.")],
@@ -65,6 +75,8 @@ def replay(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
 ) -> None:
     """Play a recording or simulator as a serial or MQTT device, and print where it is."""
     import asyncio
@@ -98,7 +110,7 @@ def replay(
     url, access = split_query(mqtt or "")
     if rate is not None and name in _ANY_RATE:
         settings.setdefault("rate", f"{rate:.10g}")
-    recording = open_recording(source, flags.source_options(format, rate, unit))
+    recording = _open(source, flags.source_options(format, rate, unit, channels=channel, start=start), name)
     with blaming(source):
         emulator = make_emulator(name, recording, **settings)
     for note in recording.notes:

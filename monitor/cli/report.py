@@ -22,6 +22,8 @@ def report(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -37,7 +39,8 @@ def report(
         raise InputError(
             f"--out must end in .html, or be a folder, not {out}; for a PDF, print the page from a browser"
         )
-    options, bed_flags = flags.source_options(format, rate, unit), flags.bed_flags(only, sex, age, paced, weeks)
+    options = flags.source_options(format, rate, unit, channels=channel, start=start)
+    bed_flags = flags.bed_flags(only, sex, age, paced, weeks)
     review = open_review(file, options, bed_flags, config, reanalyze, duration)
     check_free(target, Path(file), overwrite)
     with blaming(target):

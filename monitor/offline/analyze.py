@@ -3,12 +3,14 @@
 import math
 from collections.abc import Collection, Iterator
 
-from devices.source import Options, Recording
+from devices.choice import Given
+from devices.files.start import Moment
+from devices.source import Recording
 from dsp.errors import InputError
 from dsp.events import Event
 from monitor.bed import MAX_NAME, Bed
 from monitor.config import BedConfig, Config
-from monitor.config.sources import SourceLike, blaming, open_recording
+from monitor.config.sources import SourceLike, blaming, checked_options, open_recording
 
 SIMULATED_S = 600.0  # how much of an endless simulator is analysed unless told otherwise
 MIN_BLOCK_S = 0.001
@@ -44,18 +46,21 @@ def analyze(
     format: str | None = None,
     rate_hz: float | None = None,
     unit: str | None = None,
+    channels: Given | None = None,
+    start: Moment = None,
     block_s: float | None = None,
     duration_s: float | None = None,
     strict: bool = False,
 ) -> list[Event]:
     """All events of a file, a simulator (`sim:NAME`) or an array (`devices.Samples`, `devices.Beats`).
 
+    `channels` says what columns hold, as in `{"A1": "II", 3: "FHR"}`, and `start` when the recording began.
     Bad input raises InputError. A stage that fails gives a `stage_failed` alarm, or with `strict` its exception.
     """
-    recording = open_recording(source, Options(format=format, rate_hz=rate_hz, unit=unit))
+    recording = open_recording(source, checked_options(format, rate_hz, unit, channels, start))
     config = config.bed(recording.name) if isinstance(config, Config) else config or BedConfig()
     if only is not None:
         config = BedConfig(only=only.split(",") if isinstance(only, str) else list(only)).over(config)
-    with blaming(recording.name if source is recording else source):
+    with blaming(recording.name if isinstance(source, Recording) else source):
         bed = Bed(recording.name[:MAX_NAME], recording, config, strict=strict)
         return [event for events in play(bed, recording, block_s, duration_s) for event in events]

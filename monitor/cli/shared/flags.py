@@ -6,15 +6,30 @@ from typing import Annotated, Literal
 
 from typer import Option
 
+from devices.choice import Given
+from devices.files.start import Moment
 from devices.source import Options
 from dsp.errors import InputError
 from monitor.config import BedConfig, Config, load_config
 from monitor.config.analyses import CHOICES
 from monitor.config.file import MAX_WEEKS, MIN_WEEKS
+from monitor.config.sources import checked_options
 
 Format = Annotated[str | None, Option("--format", help="The file's format, where its name does not tell.")]
-Rate = Annotated[float | None, Option("--rate", metavar="HZ", help="Samples a second, where the source does not tell.")]
-Unit = Annotated[str | None, Option("--unit", help="V, mV, uV or uncalibrated for an ECG; ms or s for RR intervals.")]
+Rate = Annotated[
+    float | None, Option("--rate", metavar="HZ", help="Samples a second; goes over time stamps and headers.")
+]
+Unit = Annotated[
+    str | None,
+    Option(
+        "--unit", help="V, mV, uV or uncalibrated for an ECG; ms, s or 1/1024s for intervals. Goes over any header."
+    ),
+]
+Channels = Annotated[
+    list[str] | None,
+    Option("--channel", metavar="NAME=KIND", help="What a column holds, by name or number: A1=II, 2=FHR. May repeat."),
+]
+Start = Annotated[str | None, Option("--start", metavar="TIME", help="When it began: 22:30, or 2024-03-14T22:30.")]
 Sex = Annotated[str | None, Option("--sex", help="female or male.")]
 Age = Annotated[float | None, Option("--age", metavar="YEARS", help="The patient's age.")]
 Paced = Annotated[bool, Option("--paced", help="The patient has a pacemaker.")]
@@ -31,9 +46,16 @@ def positive(flag: str, value: float | None) -> None:
         raise InputError(f"{flag} must be a number above 0, not {value:g}")
 
 
-def source_options(format: str | None, rate: float | None, unit: str | None, raw_log: Path | None = None) -> Options:
-    positive("--rate", rate)
-    return Options(format=format, rate_hz=rate, unit=unit, raw_log=raw_log)
+def source_options(
+    format: str | None,
+    rate: float | None,
+    unit: str | None,
+    raw_log: Path | None = None,
+    *,
+    channels: Given | None = None,
+    start: Moment = None,
+) -> Options:
+    return checked_options(format, rate, unit, channels, start, raw_log)
 
 
 def bed_flags(

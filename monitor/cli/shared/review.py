@@ -30,7 +30,10 @@ def open_review(
 ) -> Review:
     flags.positive("--duration", duration_s)
     settings, recording = flags.configuration(config), open_recording(spec, options)
-    if isinstance(recording, BedsideRecording) and not reanalyze and (config or bed_flags != BedConfig()):
+    stored = recording.format == "bedside" and not reanalyze
+    if stored and (options.start or not isinstance(recording, BedsideRecording)):
+        raise InputError("--channel, --unit and --start cannot change stored events; add --reanalyze")
+    if stored and (config or bed_flags != BedConfig()):
         raise InputError("--only, --config and flags about the patient cannot change stored events; add --reanalyze")
     for note in recording.notes:
         say(f"{spec}: {note}")

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from devices.files.grid import Rows
+from devices.files.tables.spool import Rows
 from dsp.blocks import Array
 from dsp.errors import InputError
+from dsp.jit import kernel
 
 Placed = tuple[Array, Array]  # rising sample indices, and a row of values for each
 
@@ -17,6 +17,10 @@ _FAR_S = 1e12  # a stamp beyond this is as wrong as any, and its index still fit
 _REACH = 10  # rows on each side that outvote a stray stamp
 _HOLD = 3  # a hole of so many samples between fetal rows is unevenness, not a gap
 _RESENT_S = 10.0  # a longer step back is a clock that was set
+
+
+class Unsteady(InputError):
+    """The stamps give no rate."""
 
 
 def typical_step(stamps: Array) -> float:
@@ -33,16 +37,23 @@ def timed(rows: Iterable[Rows], to_s: float) -> Iterator[Rows]:
     """With the first column in seconds from the first stamp. A row without a stamp has that of the row above."""
     origin, last = math.nan, 0.0
     for block in rows:
-        stamps = block.values[:, 0]
+        values = block.values.copy()
+        stamps = values[:, 0]
         known = ~np.isnan(stamps)
         if math.isnan(origin) and known.any():
-            origin = stamps[known][0]
+            origin = stamps[np.argmax(known)]
         with np.errstate(over="ignore"):
-            seconds = np.r_[last, (stamps[known] - origin) * to_s].clip(-_FAR_S, _FAR_S)
-        block.values[:, 0], last = seconds[np.cumsum(known)], seconds[-1]
-        keep = known | ~np.isnan(block.values[:, 1:]).all(axis=1)
+            stamps -= origin
+            stamps *= to_s
+        stamps.clip(-_FAR_S, _FAR_S, out=stamps)
+        if known.all():
+            last = stamps[-1]
+            yield Rows(values, block.lines)
+            continue
+        stamps[:] = np.r_[last, stamps[known]][np.cumsum(known)]
+        last, keep = stamps[-1], known | ~np.isnan(values[:, 1:]).all(axis=1)
         if keep.any():
-            yield Rows(block.values[keep], block.lines[keep])
+            yield Rows(values[keep], block.lines[keep])
 
 
 def in_sequence(rows: Iterable[Rows]) -> Iterator[Placed]:
@@ -75,30 +86,38 @@ class Steady:
             steps = np.diff(block.values[:, 0], prepend=last_s)
             last_s = block.values[-1, 0]
             if len(back := np.flatnonzero(steps < -(0.5 * self._usual_s if self._exact else self._gap_s))):
-                raise InputError(
+                raise Unsteady(
                     f"its time goes back by {-steps[back[0]]:.4g} s at line {block.lines[back[0]]}; "
-                    "sort the rows by time, or split the file there"
+                    "sort the rows by time, split the file there, or give --rate to take the rows as they come"
                 )
             keep = steps > 0.01 * self._usual_s if self._exact else np.ones(len(steps), bool)
-            self.counts.update(repeats=int((~keep).sum()), gaps=int((steps > self._gap_s).sum()))
-            if keep.any():
+            self.counts.update(repeats=len(keep) - np.count_nonzero(keep), gaps=np.count_nonzero(steps > self._gap_s))
+            if keep.all():
+                yield steps, block.values
+            elif keep.any():
                 yield steps[keep], block.values[keep]
 
     def rate_hz(self, rows: Iterable[Rows]) -> float:
         count, span_s, rates = 0, 0.0, []
         for steps, _ in self._steps(rows):
-            changes = np.flatnonzero(steps)
-            lengths, spans_s = np.diff(changes)[1:], steps[changes[2:]]
-            inside = spans_s <= self._gap_s
-            lengths, spans_s = lengths[inside], spans_s[inside]
+            if self._exact:
+                lengths, spans_s = np.ones(len(steps[2:]), int), steps[2:]
+            else:
+                changes = np.flatnonzero(steps)
+                lengths, spans_s = np.diff(changes)[1:], steps[changes[2:]]
+            if not (inside := spans_s <= self._gap_s).all():
+                lengths, spans_s = lengths[inside], spans_s[inside]
             count, span_s = count + int(lengths.sum()), span_s + float(spans_s.sum())
             if n := len(lengths) // 500:
                 local = lengths[: 500 * n].reshape(n, -1).sum(1) / spans_s[: 500 * n].reshape(n, -1).sum(1)
                 rates += [local.min(), local.max()]
         if not span_s > 0:
-            raise InputError("it has too few rows to tell its rate; give --rate")
+            raise Unsteady("it has too few rows to tell its rate; give --rate")
         if (rates and max(rates) > 1.1 * min(rates)) or self.counts["gaps"] > 0.1 * count + 3:
-            raise InputError("its rows come at no steady rate, and an ECG needs one; resample it, or split the file")
+            raise Unsteady(
+                "its rows come at no steady rate, and an ECG needs one; "
+                "resample it, or give --rate if only the stamps are uneven"
+            )
         rate_hz = count / span_s
         # A whole number is taken where the stamps cannot tell it from the measured rate.
         slack_s = (self._usual_s if self._exact else self._gap_s) * (1 + self.counts["gaps"]) ** 0.5
@@ -110,8 +129,10 @@ class Steady:
         count = skipped = 0
         for steps, values in self._steps(rows):
             indices = np.arange(count, count + len(steps))
-            ahead = np.where(steps > self._gap_s, np.rint(values[:, 0] * rate_hz) - indices, 0).astype(np.int64)
-            ahead = np.maximum.accumulate(np.maximum(ahead, skipped))
+            ahead = np.array([skipped])
+            if (late := steps > self._gap_s).any():
+                ahead = np.where(late, np.rint(values[:, 0] * rate_hz) - indices, 0).astype(np.int64)
+                ahead = np.maximum.accumulate(np.maximum(ahead, skipped))
             count, skipped = count + len(steps), int(ahead[-1])
             yield indices + ahead, values[:, 1:]
 
@@ -119,6 +140,38 @@ class Steady:
 def _centre(lags: Array, edge: float) -> float:
     middle = float(np.median(lags))
     return middle if abs(middle - edge) <= _HOLD + 1 else edge
+
+
+@kernel
+def _medians(lags: Array) -> Array:
+    """Of each lag with `_REACH` to both sides. The window stays sorted as one value takes the place of another."""
+    size = 2 * _REACH + 1
+    window, medians = np.full(size, np.inf), np.empty(len(lags) - size + 1)
+    for k in range(len(lags)):
+        leaving, j = lags[k - size] if k >= size else np.inf, 0
+        while window[j] != leaving and j < size - 1:
+            j += 1
+        while j > 0 and window[j - 1] > lags[k]:
+            window[j], j = window[j - 1], j - 1
+        while j < size - 1 and window[j + 1] < lags[k]:
+            window[j], j = window[j + 1], j + 1
+        window[j] = lags[k]
+        if k >= size - 1:
+            medians[k - size + 1] = window[_REACH]
+    return medians
+
+
+@kernel
+def _shifts(lags: Array, origin: float, shift: int, reset: float) -> tuple[Array, float, int]:
+    """How far each row is moved, the lag that now counts as none, and how often the clock was set back."""
+    shifts, resets = np.empty(len(lags), np.int64), 0
+    for k in range(len(lags)):
+        if lags[k] - origin - shift < -reset:
+            origin, resets = lags[k] - shift, resets + 1
+        elif abs(lags[k] - origin - shift) > 0.75:  # more than a half, so that jitter moves nothing to and fro
+            shift = round(lags[k] - origin)
+        shifts[k] = shift
+    return shifts, origin, resets
 
 
 def _smooth_lags(rows: Iterable[Rows], rate_hz: float, coarse: bool) -> Iterator[tuple[Array, Array]]:
@@ -138,11 +191,11 @@ def _smooth_lags(rows: Iterable[Rows], rate_hz: float, coarse: bool) -> Iterator
             lags, values = np.full(_REACH, _centre(new[: 6 * _REACH], new[0])), block.values[:0, 1:]
         lags, values = np.r_[lags, new], np.concatenate([values, block.values[:, 1:]])
         if (n := len(lags) - 2 * _REACH) > 0:
-            yield np.median(sliding_window_view(lags, 2 * _REACH + 1), axis=1), values[:n]
+            yield _medians(lags), values[:n]
             lags, values = lags[n:], values[n:]
     if values is not None:
         lags = np.r_[lags, np.full(_REACH, _centre(lags, lags[-1]))]
-        yield np.median(sliding_window_view(lags, 2 * _REACH + 1), axis=1), values
+        yield _medians(lags), values
 
 
 def uneven(rows: Iterable[Rows], rate_hz: float, coarse: bool, counts: Counter[str]) -> Iterator[Placed]:
@@ -150,16 +203,15 @@ def uneven(rows: Iterable[Rows], rate_hz: float, coarse: bool, counts: Counter[s
     count, shift, newest, origin, held = 0, 0, -1, math.nan, None
     for lags, values in _smooth_lags(rows, rate_hz, coarse):
         origin = lags[0] if math.isnan(origin) else origin
-        shifts = np.empty(len(lags), np.int64)
-        for k, lag in enumerate(lags.tolist()):
-            if lag - origin - shift < -_RESENT_S * rate_hz:
-                origin = lag - shift
-                counts["resets"] += 1
-            elif abs(lag - origin - shift) > 0.75:  # more than a half, so that jitter moves nothing to and fro
-                shift = round(lag - origin)
-            shifts[k] = shift
+        shifts, origin, resets = _shifts(lags, origin, shift, _RESENT_S * rate_hz)
+        shift = int(shifts[-1])
+        counts["resets"] += resets
         indices = count + np.arange(len(lags)) + shifts
         count += len(lags)
+        if indices[0] == newest + 1 and (shifts == shift).all():
+            newest, held = int(indices[-1]), values[-1]
+            yield indices, values
+            continue
         keep = indices > np.maximum.accumulate(np.r_[newest, indices])[:-1]
         counts["repeats"] += int((~keep).sum())
         if not keep.any():
