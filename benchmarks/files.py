@@ -22,15 +22,17 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from devices import Samples
-from devices.files import FORMATS, open_file
+from devices.files import open_file
 from devices.source import Options
 from dsp import Alarm, Batch, Block, Event
+from dsp.blocks import TWELVE_LEADS
 
 RATE_HZ = 250
 PEERS: dict[str, tuple[str, Callable[[Any, str], object]]] = {
     "hea": ("wfdb", lambda wfdb, path: wfdb.rdrecord(path.removesuffix(".hea"))),
     "edf": ("edfio", lambda edfio, path: [signal.data for signal in edfio.read_edf(path).signals]),
     "csv": ("pandas", lambda pandas, path: pandas.read_csv(path)),
+    "txt": ("pandas", lambda pandas, path: pandas.read_csv(path, sep=";", decimal=",")),
 }
 
 
@@ -73,17 +75,29 @@ def write_recording(folder: Path, seconds: int) -> Path:
 
 def write_table(folder: Path, seconds: int, kind: str) -> Path:
     generator = np.random.default_rng(0)
-    if kind == "ecg":
+    if kind in ("ecg", "german"):
         values = generator.normal(0, 0.3, seconds * RATE_HZ).tolist()
         header, rows = "time_s,II_mV", (f"{k / RATE_HZ:.3f},{x:.3f}" for k, x in enumerate(values))
+        if kind == "german":
+            header, rows = "Zeit (s);EKG (mV)", (row.replace(",", ";").replace(".", ",") for row in rows)
+    elif kind == "twelve":
+        lines = [",".join(f"{x:.0f}" for x in row) for row in generator.normal(0, 300, (9973, 12)).tolist()]
+        header = ",".join(["time_ms", *(f"{lead}_uV" for lead in TWELVE_LEADS)])
+        rows = (f"{4 * k},{lines[k % len(lines)]}" for k in range(seconds * RATE_HZ))
+    elif kind in ("rr", "stamped"):
+        rr_ms = generator.normal(864, 30, round(seconds / 0.864)).round().astype(int)
+        stamps = np.datetime64("2020-01-01T08:00:00.000") + 1000 * (np.cumsum(rr_ms) // 1000 + 1)
+        header, rows = "Time,RR (ms)", (f"{t},{x}" for t, x in zip(stamps, rr_ms, strict=True))
+        if kind == "rr":
+            header, rows = "rr_ms", (str(x) for x in rr_ms)
     elif kind == "ctg":
         stamps = np.datetime64("2020-01-01T08:00:00.000") + 250 * np.arange(4 * seconds)
         header, rows = "Date,HR1,HR2,HR3,HRM,TOCO", (f"{t},{140 + k % 9},0,0,88,20" for k, t in enumerate(stamps))
     else:
         header, rows = "beat_s", (f"{t:.4f}" for t in np.cumsum(generator.normal(0.864, 0.03, round(seconds / 0.864))))
-    with open(folder / "table.csv", "w") as file:
+    with open(path := folder / ("table.txt" if kind == "german" else "table.csv"), "w") as file:
         file.writelines(f"{row}\n" for part in ([header], rows) for row in part)
-    return folder / "table.csv"
+    return path
 
 
 def read_once(path: str, who: str) -> None:
@@ -92,8 +106,7 @@ def read_once(path: str, who: str) -> None:
         module, read = PEERS[path.rpartition(".")[2]]
         library = importlib.import_module(module)
     else:
-        for name in ("wfdb", "edf", "table", "bedside", "opensignals", "polar", "apple"):
-            importlib.import_module(FORMATS[name][0])
+        sum(1 for _ in open_file(Path(path), Options()).read())  # loads the reader and its kernels
     times_s = []
     while len(times_s) < 5 and sum(times_s) < 5:
         began = time.process_time()
@@ -118,18 +131,27 @@ def readers() -> None:
         ("EDF+, 2 leads", 8640, lambda folder, s: write_signals(folder, s, "edf")),
         ("Recording, 2 leads", 3600, write_recording),
         ("CSV, 1 lead", 900, lambda folder, s: write_table(folder, s, "ecg")),
+        ("CSV, 1 lead, decimal commas", 900, lambda folder, s: write_table(folder, s, "german")),
+        ("CSV, 12 leads", 360, lambda folder, s: write_table(folder, s, "twelve")),
         ("CSV, fetal, dated", 8640, lambda folder, s: write_table(folder, s, "ctg")),
         ("CSV, beats", 86400, lambda folder, s: write_table(folder, s, "beats")),
+        ("CSV, intervals", 86400, lambda folder, s: write_table(folder, s, "rr")),
+        ("CSV, intervals, dated", 86400, lambda folder, s: write_table(folder, s, "stamped")),
     ]
-    print("| File | Hours | CPU s | Ratio | Peak MB | Peer on the longer file |\n|---|---|---|---|---|---|")
+    print(
+        "| File | Hours | CPU s | Ratio | Peak MB | Peer on the longer file | Times the peer's |\n" + "|---" * 7 + "|"
+    )
     for title, seconds, write in cases:
-        results, peer = [], ""
+        results, peer = [], "|"
         for factor in (1, 10):
             with tempfile.TemporaryDirectory() as folder:
                 path = write(Path(folder), factor * seconds)
                 results.append(measured(path, "ours"))
                 if factor > 1 and path.suffix[1:] in PEERS:
-                    peer = "{} {:.2f} s, {:.0f} MB".format(PEERS[path.suffix[1:]][0], *measured(path, "peer"))
+                    peer_s, peer_mb = measured(path, "peer")
+                    peer = (
+                        f"{PEERS[path.suffix[1:]][0]} {peer_s:.2f} s, {peer_mb:.0f} MB | {results[1][0] / peer_s:.1f}"
+                    )
         (short_s, short_mb), (long_s, long_mb) = results
         print(
             f"| {title} | {seconds / 3600:g}, {seconds / 360:g} | {short_s:.3f}, {long_s:.2f} | {long_s / short_s:.1f} "

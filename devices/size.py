@@ -23,6 +23,7 @@ _SHORTEST_S = 1.0
 _SLOPE_S = 0.012  # a Gaussian of this width keeps the QRS and leaves a thousandth of any mains hum
 _FAINT_BEATS_MV = 0.012  # under an amplifier's own noise, and over a thousandth of the tallest QRS
 _FAINT_WAVES_MV = 0.006  # the same for VT and flutter; fine VF is ten times this
+_ROUNDING_MV = 1e-7  # what a filter leaves of a flat line
 _FLAT_MV = 0.02
 # A QRS is about twice as tall as its fast part, by which these two go.
 _MOST_QRS_MV = 10.0  # over the grossest hypertrophy
@@ -33,7 +34,7 @@ _SPIKY = 9.0  # steepest slope over the median one; noise stays under 7
 _PERIODIC = 0.7  # correlation at one period; noise stays under 0.55
 _FHR_BPM = (30.0, 300.0)
 _ENOUGH_LOOKS = 8
-_MOST_LOOKS = 250  # 10 minutes of signal that moves
+_MOST_LOOKS = 500  # over all leads: 10 minutes of two leads that move
 _MOST_S = 6 * 3600.0
 _LIVE_LOOKS = 5
 
@@ -50,8 +51,8 @@ def _slope_taps(rate_hz: float) -> Array:
 
 def _shape(x: Array, slope: Array, rate_hz: float) -> Shape:
     slope = slope - np.median(slope)
-    if not (steepest := np.abs(slope).max()) > 1e-3 * np.ptp(x):
-        return "other"  # drift or hum alone
+    if not (steepest := np.abs(slope).max()) > 1e-3 * np.ptp(x) or min(slope.max(), -slope.min()) < 0.15 * steepest:
+        return "other"  # drift, hum, a step or its decay
     if steepest > _SPIKY * np.median(np.abs(slope)):
         return "beats"
     slope = slope / steepest
@@ -65,9 +66,10 @@ def _shape(x: Array, slope: Array, rate_hz: float) -> Shape:
 class _Lead:
     """Looks at one lead, a stretch at a time."""
 
-    def __init__(self, channel: Channel) -> None:
-        self.channel, self._rest = channel, np.empty(0)
+    def __init__(self, channel: Channel, most_looks: int) -> None:
+        self.channel, self._most_looks, self._rest = channel, most_looks, np.empty(0)
         self.looks: list[tuple[float, float, Shape]] = []  # swing, height of the fast waves, and shape
+        self._right_in_a_row = 0
         self.flat, self.flat_mv = 0, 0.0  # stretches of too few levels to have a shape, and their largest swing
 
     def add(self, x: Array) -> None:
@@ -76,12 +78,12 @@ class _Lead:
         edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).tolist()
         self._rest = x[:0]
         for first, stop in zip(edges[::2], edges[1::2], strict=True):
-            while stop - first >= n and len(self.looks) < _MOST_LOOKS and not self.settled:
+            while stop - first >= n and not self.settled:
                 self._look(x[first : first + n])
                 first += n
             if stop == len(x):
                 self._rest = x[max(first, stop - n) :]
-            elif stop - first < n:
+            elif stop - first < n and not self.settled:
                 self._look(x[first:stop])
 
     def finish(self) -> None:
@@ -92,20 +94,19 @@ class _Lead:
         rate_hz = self.channel.rate_hz
         if len(x) < _SHORTEST_S * rate_hz:
             return
-        if len(np.unique(x)) < _LEAST_LEVELS:
+        if not np.ptp(x) or len(np.unique(x)) < _LEAST_LEVELS:
             self.flat, self.flat_mv = self.flat + 1, max(self.flat_mv, float(np.ptp(x)))
         else:
             slope = np.convolve(x - x[0], _slope_taps(rate_hz), "valid")
             self.looks.append((float(np.ptp(x)), float(np.abs(slope).max()), _shape(x, slope, rate_hz)))
+            self._right_in_a_row = (self._right_in_a_row + 1) * (_judged(*self.looks[-1]) == "right")
 
     def _count(self) -> Counter[Verdict]:
         return Counter(_judged(*look) for look in self.looks)
 
     @property
     def settled(self) -> bool:
-        return len(self.looks) >= _ENOUGH_LOOKS and all(
-            _judged(*look) == "right" for look in self.looks[-_ENOUGH_LOOKS:]
-        )
+        return self._right_in_a_row >= _ENOUGH_LOOKS or len(self.looks) >= self._most_looks
 
     @property
     def swing_mv(self) -> float:
@@ -134,7 +135,7 @@ class _Lead:
 def _judged(swing_mv: float, height_mv: float, shape: Shape) -> Verdict:
     if swing_mv > _MOST_SWING_MV or (shape != "other" and height_mv > _MOST_QRS_MV):
         return "large"
-    if shape == "other":
+    if shape == "other" or swing_mv < _ROUNDING_MV:
         return None
     return "small" if swing_mv < (_FAINT_BEATS_MV if shape == "beats" else _FAINT_WAVES_MV) else "right"
 
@@ -143,7 +144,8 @@ class Gauge:
     """Takes a source's batches, and tells whether its leads in mV have a size that a heart can give."""
 
     def __init__(self, channels: tuple[Channel, ...]) -> None:
-        self.leads = {c: _Lead(c) for c in channels if c.kind is Kind.ECG and c.unit == "mV"}
+        leads = [channel for channel in channels if channel.kind is Kind.ECG and channel.unit == "mV"]
+        self.leads = {channel: _Lead(channel, max(_ENOUGH_LOOKS, _MOST_LOOKS // len(leads))) for channel in leads}
 
     def add(self, batch: Batch) -> None:
         for channel, x in _columns(batch):
@@ -152,7 +154,7 @@ class Gauge:
 
     @property
     def done(self) -> bool:
-        return not self.leads or any(lead.settled or len(lead.looks) >= _MOST_LOOKS for lead in self.leads.values())
+        return not self.leads or any(lead.settled for lead in self.leads.values())
 
     def culprit(self) -> _Lead | None:
         """A lead that shows the unit to be wrong. One lead may be off or saturated; a wrong unit shows in all."""

@@ -1,6 +1,7 @@
 """Helpers for the tests of files, recordings and exports."""
 
 import contextlib
+import itertools
 import warnings
 from pathlib import Path
 
@@ -8,13 +9,33 @@ import numpy as np
 from hypothesis import strategies as st
 
 from devices.files import open_file
-from devices.source import Options
 from dsp import BeatTimes, InputError
 from dsp.blocks import samples_before
+from monitor.config.sources import checked_options
+from simulators import simulate
 
 
-def opened(path, **options):
-    return open_file(Path(path), Options(**options))
+def opened(path, *, format=None, rate_hz=None, unit=None, channels=None, start=None):
+    return open_file(Path(path), checked_options(format, rate_hz, unit, channels, start))
+
+
+def plain(text, name="table.csv"):
+    Path(name).write_text(text, "utf-8")
+    return name
+
+
+def ecg_mv(seconds=6, name="sinus"):
+    """A synthetic lead at 250 Hz, in whole microvolts."""
+    batches = itertools.islice(simulate(name).batches(1.0), seconds)
+    return np.concatenate([batch.blocks[0].samples[:, 0] for batch in batches])[: 250 * seconds].round(3)
+
+
+def intervals(recording):
+    """The intervals in ms, and the places among them before which a gap lies."""
+    blocks = [block for batch in recording.read() for block in batch.blocks]
+    gaps = np.concatenate([np.zeros(len(b.times_s), bool) if b.gaps is None else b.gaps for b in blocks])[1:]
+    steps_ms = 1000 * np.diff(np.concatenate([block.times_s for block in blocks]))
+    return steps_ms[~gaps].round(3), (np.flatnonzero(gaps) - np.arange(gaps.sum())).tolist()
 
 
 def signals(recording):

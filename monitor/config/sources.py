@@ -8,7 +8,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from devices import Samples, size
+from devices import size
+from devices.arrays import Samples
 from devices.choice import Given, Relabelled, pairs
 from devices.files import open_file
 from devices.files.start import Moment, read_start, set_start

@@ -16,10 +16,29 @@ from dsp import InputError, Kind
         ("Toco", Kind.TOCO, "Toco"),
         ("HR", None, "HR"),
         ("ECG_Quality", None, "ECG_Quality"),
+        ("ECG I-II", Kind.ECG, "ECG I-II"),
+        ("EKG I - I", Kind.ECG, "EKG I - I"),
+        ("II-I", Kind.ECG, "II-I"),
+        ("V1-V2", Kind.ECG, "V1-V2"),
+        ("V5-", Kind.ECG, "V5-"),
+        ("ECG-III", Kind.ECG, "III"),
+        ("lead_V_1", Kind.ECG, "V1"),
     ],
 )
 def test_channels_are_known_by_name(name, kind, spelling):
     assert identify(name) == (kind, spelling)
+
+
+@pytest.mark.parametrize(
+    ("name", "sign"),
+    [
+        *((name, -1) for name in ("-aVR", "\u2212aVR", "- aVR", "ECG -aVR", "Lead_-AVR", "AVRneg", "minus aVR")),
+        *((name, 1) for name in ("aVR", "ECG-aVR", "ECG - aVR", "Lead-aVR", "ECG--aVR")),
+    ],
+)
+def test_a_minus_turns_a_lead_over_and_a_dash_does_not(name, sign):
+    layout = describe([name], ["mV"], [500])
+    assert (layout.channels[0].name, layout.factors) == ("aVR", (sign,))
 
 
 def test_repeated_names_become_unique_and_voltages_become_millivolts():

@@ -43,7 +43,7 @@ def _summed(blocks: Iterable[tuple[Array, Array]], counts: Counter[str]) -> Iter
     yield np.zeros(1), None, None
     for intervals_s, holes_s in blocks:
         after = np.flatnonzero(holes_s)
-        steps_s = np.insert(intervals_s, after, holes_s[after].clip(_SHORTEST_S))
+        steps_s = np.insert(intervals_s, after, holes_s[after].clip(_SHORTEST_S)) if len(after) else intervals_s
         # Sums of whole nanoseconds are exact, so the times are the same in any unit.
         sums_ns = total_ns + np.cumsum(np.rint(steps_s.clip(max=1e9) * 1e9))
         yield sums_ns / 1e9, None, np.insert(np.zeros(len(intervals_s), bool), after, True) if len(after) else None
@@ -150,6 +150,9 @@ class _Reader:
         n, empty, filling = len(self._places), 0, 0
         for block in spool:
             values, lines = block.values.clip(-1e30, 1e30), block.lines
+            if n == 1 and values[:, -1].min() > 0:
+                yield Rows(values, lines)
+                continue
             empty += int(np.isnan(values[:, -n:]).all(axis=1).sum())
             if n > 1:
                 values, lines = np.c_[values[:, :-n].repeat(n, axis=0), values[:, -n:].ravel()], lines.repeat(n)
@@ -183,7 +186,11 @@ class _Reader:
             marked += [block.lines[np.isnan(block.values[:, 0])] for block in spool]
         marks, passed = np.concatenate(marked), None
         for block in self._filled(spool, _FILLERS):
-            intervals_s, before = _seconds(block, unit, to_s), np.searchsorted(marks, block.lines)
+            intervals_s = _seconds(block, unit, to_s)
+            if not len(marks):
+                yield intervals_s, np.zeros(len(intervals_s))
+                continue
+            before = np.searchsorted(marks, block.lines)
             yield intervals_s, np.diff(before, prepend=before[0] if passed is None else passed) * intervals_s
             passed = before[-1]
 
@@ -207,7 +214,9 @@ class _Reader:
             stamps = block.values[:, 0]
             known = ~np.isnan(stamps)
             origin = stamps[np.argmax(known)] if math.isnan(origin) else origin
-            stamps_s = np.r_[last, (stamps[known] - origin) * stamp_s][np.cumsum(known)]
+            stamps_s = (stamps - origin) * stamp_s
+            if not known.all():
+                stamps_s = np.r_[last, stamps_s[known]][np.cumsum(known)]
             last = stamps_s[-1]
             yield stamps_s, _seconds(block, unit, to_s)
 

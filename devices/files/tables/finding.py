@@ -102,6 +102,8 @@ def _headless(text: Text, k: int) -> Grid | None:
         rows = [cells.split(line, separator) for line in sample]
         if separator and not any(separator in line.strip(" ") for line in sample[: 1 if len(rows[0]) > 1 else 5]):
             continue
+        if separator is None and any(map(cells.is_time, sample)):
+            continue
         if all(map(_is_data, rows)) and (separator is None or len(rows[0]) > 1 or _is_interval(sample[0])):
             width = max(len(trimmed(row)) for row in rows)
             return Grid(text, separator, [Column(f"column {i + 1}", None, "other") for i in range(width)], k + 1)

@@ -98,14 +98,17 @@ class _Parser:
         if date is not None:
             self._plan[date] = scan.DATE
 
-    def _learn(self, rows: list[list[str]], values: Array) -> None:
-        """What a mark in a number means, as soon as a column shows one. `values` are those of the plain rows."""
+    def _learn(self, rows: list[list[str]], values: Array, plain: Array) -> None:
+        """What a mark in a number means, as soon as a column shows one. `rows` are those that are not plain."""
         for j, k in enumerate(self._wanted):
-            if self._marks[j] is None and not (self._clock and j == 0):
-                whole = [f"{x:.0f}" for x in values[:_SAMPLE_ROWS, j].tolist() if not math.isnan(x)]
-                self._marks[j] = cells.thousands_mark([row[k] for row in rows if k < len(row)] + whole)
-        if self._packed and self._commas is None:
-            self._commas = cells.lists_with_commas([row[k] for row in rows if k < len(row)])
+            unsure = self._marks[j] is None and not (self._clock and j == 0)
+            listing = self._packed and self._commas is None and j == len(self._wanted) - 1
+            texts = [row[k] for row in rows if k < len(row)] if unsure or listing else []
+            if listing:
+                self._commas = cells.lists_with_commas(texts)
+            if unsure and any("," in cell or "." in cell for cell in texts):
+                whole = [f"{x:.0f}" for x in values[plain, j][:_SAMPLE_ROWS].tolist() if not math.isnan(x)]
+                self._marks[j] = cells.thousands_mark(texts + whole)
 
     def _scan(self, data: bytes) -> tuple[Array, Array, Array]:
         raw = np.frombuffer(data, np.uint8)
@@ -122,7 +125,7 @@ class _Parser:
             plain[:] = False
         if self._clock:
             plain[:-1] &= plain[1:].copy()  # the clock has to see the last time before each change
-            plain[-1] = False
+            plain[[0, -1]] = False
         return values, starts, plain
 
     def parse(self, first: int, data: bytes) -> Rows:
@@ -134,7 +137,7 @@ class _Parser:
         odd = np.flatnonzero(~plain)
         texts = [data[a:b].decode() for a, b in zip(starts[odd].tolist(), (starts[odd + 1] - 1).tolist(), strict=True)]
         rows = [self._row(first + k, line) for k, line in zip(odd.tolist(), texts, strict=True)]
-        self._learn([row for row in rows if row], values[plain])
+        self._learn([row for row in rows if row], values, plain)
         within_s, first_plain = values[:, 0].copy(), int(np.argmax(plain)) if plain.any() else len(plain)
         copies, closed = np.ones(len(plain), int), 0 if self._footer else len(plain)
         found: list[list[float]] = []
@@ -147,19 +150,23 @@ class _Parser:
             raise self._footer
         self._empty = self._empty and not plain.any()
         copies[closed:] = 0
-        given = np.repeat(~plain, copies)
-        values, lines = np.repeat(values, copies, axis=0), np.repeat(lines, copies)
+        given = ~plain
+        if (copies != 1).any():
+            given, values, lines, within_s = (np.repeat(x, copies, axis=0) for x in (given, values, lines, within_s))
         values[given] = np.reshape(found, (-1, values.shape[1]))
         if self._clock and len(values):
-            self._add_hours(values[:, 0], np.repeat(within_s, copies), given)
+            self._add_hours(values[:, 0], within_s, given)
         values[np.isinf(values)] = np.nan
         return Rows(values, lines)
 
     @staticmethod
     def _add_hours(times_s: Array, within_s: Array, given: Array) -> None:
         """A plain row lies in the hour of the last row that the clock has read."""
-        hours_s = np.rint(times_s - within_s)[np.maximum.accumulate(np.where(given, np.arange(len(given)), 0))]
-        times_s[:] = np.where(given, times_s, hours_s + within_s).round(7)
+        read = np.flatnonzero(given)
+        own_s = times_s[read]
+        times_s[:] = np.repeat((own_s - within_s[read]).round(7), np.diff(read, append=len(given))) + within_s
+        times_s[read] = own_s
+        times_s.round(7, out=times_s)
 
     def _row(self, number: int, line: str) -> list[str] | None:
         if self._grid.sections is not None and _KEYED.match(line):

@@ -16,13 +16,15 @@ _BEHIND, _AHEAD = 120, 30  # rows that give the floor of the band before a place
 _MARGIN_S = 0.12
 _LEAST_S = 0.2  # no beat is shorter
 _WIDEST_S = 2.0
-_MOST_CUTS = 6
+_PACKET_S = 1.0
+_MOST_CUTS = 12
 
 
 class Stamping(Struct):
     """How a table's stamps relate to its intervals."""
 
     band_s: float  # how much their lateness varies
+    ticking: bool  # they come from a clock of their own, about each second, and not with each beat
     at_start: bool  # each gives the start of its interval, not the end
     pace: float  # seconds of intervals in a second of stamps, between holes
     pace_error: float
@@ -50,7 +52,7 @@ def stamping(stamps_s: Array, intervals_s: Array) -> Stamping:
     """From a table's first rows."""
     steps = np.diff(stamps_s)
     if len(steps) < 3:
-        return Stamping(1.0, False, 1.0, np.inf)
+        return Stamping(1.0, True, False, 1.0, np.inf)
     unrest = float(np.median(np.abs(np.diff(intervals_s))))
     at_end, at_start = (float(np.median(np.abs(steps - x))) for x in (intervals_s[1:], intervals_s[:-1]))
     if at_start < 0.25 * at_end:
@@ -60,13 +62,13 @@ def stamping(stamps_s: Array, intervals_s: Array) -> Stamping:
     # Holes only raise the lag, so its falls show the band alone.
     falls = [float((np.maximum.accumulate(x) - x).max()) for x in np.array_split(lags, max(1, len(lags) // _BEHIND))]
     ticking = np.median(np.abs(np.diff(steps))) < 0.5 * unrest or not (np.abs(steps - np.rint(steps)) > 1e-6).any()
-    band_s = min(max(float(np.median(falls)), 1.0 if ticking or not closing.all() else 0.0), _WIDEST_S)
-    pace = _pace(stamps_s[closing], sums_s[closing], min(band_s, 1.3) + _LEAST_S)
-    return Stamping(band_s, at_start < 0.25 * at_end, *pace)
+    band_s, ticking = min(float(np.median(falls)), _WIDEST_S), bool(ticking or not closing.all())
+    pace = _pace(stamps_s[closing], sums_s[closing], min(max(band_s, 1.0 * ticking), 1.3) + _LEAST_S)
+    return Stamping(band_s, ticking, at_start < 0.25 * at_end, *pace)
 
 
 @kernel
-def _find(lags: Array, closing: Array, band_s: float, first: int, stop: int, holes_s: Array) -> None:
+def _find(lags: Array, closing: Array, bands_s: Array, first: int, stop: int, holes_s: Array) -> None:
     """Fill in the hole before each row, for those that show from `first` to `stop`. `holes_s` has the earlier ones."""
     begin = first
     while begin > 0 and not holes_s[begin]:
@@ -77,7 +79,7 @@ def _find(lags: Array, closing: Array, band_s: float, first: int, stop: int, hol
             lowest = max(begin, k - _BEHIND)
             for j in range(lowest, k):
                 lowest = j if lags[j] <= lags[lowest] else lowest
-        floor = lags[lowest]
+        floor, band_s = lags[lowest], bands_s[k]
         lowest = k if lags[k] <= floor else lowest
         if not closing[k] or lags[k] - floor <= band_s + _MARGIN_S:
             continue
@@ -87,16 +89,18 @@ def _find(lags: Array, closing: Array, band_s: float, first: int, stop: int, hol
         if ahead - floor < max(_LEAST_S, 0.3 * band_s):
             continue  # a packet was held up, and those after it are on time again
         # Rows that fit both bands may lie on either side of the hole, so it is shared out among all those places.
-        cuts, j = 0, k
+        # A long hole is a lost packet, and a short one may lie within a packet.
+        cuts, j, anywhere = 0, k, ahead - floor < _PACKET_S
         while j > begin and cuts < _MOST_CUTS:
-            if closing[j - 1]:
-                cuts += 1
-                if lags[j - 1] < ahead - 0.1 * band_s - 0.01:
-                    break
+            cuts += anywhere or closing[j - 1]
+            if closing[j - 1] and lags[j - 1] < ahead - 0.1 * band_s - 0.01:
+                break
             j -= 1
-        share_s, begin, j = (ahead - floor) / max(cuts, 1), k, k
+        if not cuts:
+            cuts, anywhere = 1, True
+        share_s, begin, j = (ahead - floor) / cuts, k, k
         while cuts:
-            if closing[j - 1]:
+            if anywhere or closing[j - 1]:
                 holes_s[j], cuts = holes_s[j] + share_s, cuts - 1
             j -= 1
 
@@ -113,7 +117,12 @@ def with_holes(blocks: Iterable[tuple[Array, Array]], how: Stamping) -> Iterator
         stamps_s[strays] = stamps_s[strays + 1]
         block = next(source, None)
         stop = len(stamps_s) if block is None else max(seen, len(stamps_s) - _AHEAD)
-        _find(stamps_s - np.cumsum(intervals_s), _closing(stamps_s, intervals_s), how.band_s, seen, stop, holes_s)
+        closing = _closing(stamps_s, intervals_s)
+        if len(periods_s := np.diff(stamps_s[closing])) and not closing.all():
+            closing[-1] = periods_s[-1] > 1.5 * np.median(periods_s[-_BEHIND:])  # the last packet is seldom full
+        # The last beat before a tick lies less than one interval before it.
+        bands_s = (np.append(intervals_s[1:], 1.0) * how.ticking).clip(how.band_s, max(how.band_s, 1.0))
+        _find(stamps_s - np.cumsum(intervals_s), closing, bands_s, seen, stop, holes_s)
         settled = stop if block is None else max(0, stop - _BEHIND)
         if settled:
             yield intervals_s[:settled], holes_s[:settled]

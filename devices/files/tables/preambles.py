@@ -138,12 +138,13 @@ def _vscapture(text: Text) -> Grid | None:
         lead = identify(wave[1].removeprefix("ECG_ELEC_POTL").strip("_"))[1]
         sample = Column(lead if lead in TWELVE_LEADS else f"ECG {lead}".strip(), None, "signal")
     times = [Column("monitor time", None, "time"), Column("ticks", None, "count"), Column("time", None, "count")]
-    return Grid(text, separator, [*times, sample], 1, day_first=bool(wave), decimal=True)
+    columns = [*times, sample]
+    return Grid(text, separator, columns, 1, [each.name for each in columns], day_first=bool(wave), decimal=True)
 
 
 def _kubios(text: Text) -> Grid | None:
     """A report ends with the intervals that it rests on."""
-    k = next((k for k, line in enumerate(text.lines) if line.lstrip('" ').startswith("RR INTERVAL DATA")), None)
+    k = next((k for k, line in enumerate(text.lines) if "RR INTERVAL DATA" in line), None)
     return None if k is None else find_grid(text, k + 1)
 
 

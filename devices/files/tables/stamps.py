@@ -76,7 +76,9 @@ class Steady:
         odd = max(np.mean(steps < 0.5 * usual), skips) * len(steps) > max(3, 0.002 * len(steps))
         self._exact = np.mean(np.abs(steps - usual) < 0.45 * usual) >= 0.9 and not odd
         self._usual_s = usual
-        self._gap_s = 1.5 * usual if self._exact else 1.75 * min(float(np.quantile(rising, 0.99)), 20 * usual)
+        # In a short file of packets, even a few lost ones must not set what counts as a long step.
+        share = min(0.99, max(0.75, 1 - 4 / len(rising))) if len(rising) < len(steps) / 4 else 0.99
+        self._gap_s = 1.5 * usual if self._exact else 1.75 * min(float(np.quantile(rising, share)), 20 * usual)
         self.counts: Counter[str] = Counter()
 
     def _steps(self, rows: Iterable[Rows]) -> Iterator[tuple[Array, Array]]:

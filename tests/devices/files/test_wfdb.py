@@ -6,6 +6,8 @@ import wfdb
 from hypothesis import given
 from hypothesis import strategies as st
 
+from devices.files.wfdb import open_recording
+from devices.source import Options
 from dsp import InputError, Patient
 from files_support import assert_same, damaged, damages, opened, read, reads_or_refuses, signals
 
@@ -22,7 +24,8 @@ def test_every_public_sample_reads_as_in_the_wfdb_package(data):
     headers = [h for h in headers if not h.stem.startswith(("3234460", "flac_3")) and not h.stem.endswith("44n")]
     assert len(headers) > 25
     for header in headers:
-        recording = opened(header)
+        # Two hold ramps over the whole range of each format, which the check of size rightly refuses.
+        recording = open_recording(header, Options()) if header.stem.endswith("formats") else opened(header)
         found, stem = signals(recording), str(header.with_suffix(""))
         described = wfdb.rdheader(stem, rd_segments=True)
         for channel in recording.channels:

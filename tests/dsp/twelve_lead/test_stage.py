@@ -298,3 +298,29 @@ def test_junk_never_raises(seed, leads, rate_hz, false_beats):
     for index in found.values():
         assert from_json(to_json(index)) == index  # which NaN would break
         assert (index.validity == "valid") == (index.reason is None)
+
+
+def in_turn(x, groups, rhythm, filling):
+    """As a cart stores its printed layout: each group of leads for its share of the time."""
+    own = np.arange(len(x))[:, None] * groups // len(x) == np.arange(12) * groups // 12
+    return np.where(own | np.isin(TWELVE_LEADS, rhythm), x, filling)
+
+
+@pytest.mark.parametrize(("groups", "rhythm"), [(4, ["II"]), (4, ["V1", "II", "V5"]), (4, []), (2, ["II"]), (2, [])])
+@pytest.mark.parametrize("filling", [np.nan, 0.0])
+@pytest.mark.parametrize("bpm", [48, 75, 110])
+def test_leads_that_were_recorded_in_turn_are_measured_each_in_its_own_stretch(groups, rhythm, filling, bpm):
+    x, times_s = ecg(structs.replace(HYPERTROPHY, bpm=bpm))
+    whole, parts = (
+        {e.name: e for e in run(y, times_s) if type(e) is Index} for y in (x, in_turn(x, groups, rhythm, filling))
+    )
+    assert parts["amplitudes"].values == pytest.approx(whole["amplitudes"].values, abs=0.08)
+    for name in ("pr_ms", "qrs_ms", "qt_ms"):
+        assert parts["intervals"].values[name] == pytest.approx(whole["intervals"].values[name], abs=12)
+    assert parts["lvh"].values["likely"] and "in turn" in parts["lvh"].reason and "add up" not in parts["lvh"].reason
+
+
+def test_a_lead_that_is_only_lost_for_a_while_is_no_layout():
+    x, times_s = ecg()
+    x[:2500, 6:9] = x[2500:, 11] = np.nan
+    assert [e.reason for e in run(x, times_s) if type(e) is Index and "in turn" in (e.reason or "")] == []

@@ -8,13 +8,12 @@ from hypothesis import strategies as st
 
 from devices import Beats
 from dsp import InputError
-from files_support import assert_same, damaged, damages, opened, read, reads_or_refuses, signals
+from files_support import assert_same, damaged, damages, ecg_mv, opened, plain, read, reads_or_refuses, signals
 from monitor import analyze
-from simulators import simulate
 
 START = datetime(2020, 1, 13, 23, 59, 58, tzinfo=UTC)
 GENERATOR = np.random.default_rng(0)
-ECG = next(simulate("sinus").read()).blocks[0].samples[:1500, 0].round(3)
+ECG = ecg_mv()
 RR_MS = (960 + 50 * GENERATOR.standard_normal(120)).round()
 FHR = 140 + GENERATOR.integers(-20, 20, 600) / 4
 TOCO = GENERATOR.integers(5, 60, 600).astype(float)
@@ -63,11 +62,6 @@ def save(monkeypatch, form, columns, times_s=None):
     lines = [form["separator"].join([f'"{c}"' if quoted else c for c in row] + [""] * form["trailing"]) for row in rows]
     Path("table.csv").write_bytes(form["end"].join(form["titles"] + lines).encode(form["encoding"]))
     return "table.csv"
-
-
-def plain(text, name="table.csv"):
-    Path(name).write_text(text, "utf-8")
-    return name
 
 
 def ecg_table(times_s, header="time_s,II_mV", values=ECG, spelling="{:.6f}"):
@@ -202,7 +196,7 @@ def test_thousands_are_not_taken_for_decimals():
 @given(st.sampled_from([60, 500, 2**19]), st.sampled_from([0, 2**17]), st.sampled_from([0.0005, 0.8, 600.0]))
 def test_a_table_of_beats_is_the_same_in_any_pieces(monkeypatch, block, kept, step_s):
     monkeypatch.setattr("devices.files.text._BLOCK", block)
-    monkeypatch.setattr("devices.files.beat_table._KEPT_BEATS", kept)
+    monkeypatch.setattr("devices.files.tables.spool._KEPT_BYTES", kept)
     times_s, labels = np.cumsum([1.0, 1.0, step_s] * 30).round(4), "NNV" * 30
     path = plain("beat_s,label\n" + "".join(f"{t},{label}\n" for t, label in zip(times_s, labels, strict=True)))
     assert_same(read(path), {"beats": times_s}, 0)
@@ -212,7 +206,15 @@ def test_a_table_of_beats_is_the_same_in_any_pieces(monkeypatch, block, kept, st
 
 def test_a_dropout_between_stamped_intervals_is_a_gap():
     rows = [f"10:00:{t:02d}.000;1000" for t in (1, 2, 3, 30, 31)]
-    assert read(plain("\n".join(["Phone timestamp;RR-interval [ms]", *rows])))["beats"].tolist() == [0, 1, 2, 3, 30, 31]
+    assert read(plain("\n".join(["Phone timestamp;RR-interval [ms]", *rows])))["beats"].tolist() == [
+        0,
+        1,
+        2,
+        3,
+        29,
+        30,
+        31,
+    ]
 
 
 def test_what_the_file_leaves_open_is_given_by_options_or_its_titles():
@@ -252,7 +254,7 @@ def test_what_the_file_leaves_open_is_given_by_options_or_its_titles():
         (lambda: plain("beat_s\n1\n3\n2\n"), "line 4"),
         (lambda: plain("rr_ms\n"), "no rows"),
         (lambda: ecg_table(np.arange(1500) / 250, "time_s,EEG Cz (uV)"), "no ECG"),
-        (lambda: plain("a,b\n1,2\n"), "columns: 'a', 'b'"),
+        (lambda: plain("a,b\n1,2\n"), "columns: 1 'a', 2 'b'.* --channel a=II"),
         (lambda: plain("1,2,3\n4,5,6\n"), "no names"),
         (lambda: plain("0.1," * 20_000), "line 1 is longer than the limit"),
         (lambda: plain("ECG_mV," * 600 + "\n" + "1," * 600), "limit is 512"),
