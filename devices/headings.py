@@ -13,7 +13,7 @@ Role = Literal["time", "count", "beat", "rr", "signal", "other", "unwanted"]
 
 _ROLES: dict[Role, str] = {
     "beat": r"beats?(times?)?|rpeaks?(times?)?",
-    "rr": r"(rr|nn|pp(?=i)|ibi|interbeat)(i|s|intervall?[se]?|values?|data)?\d{0,2}",
+    "rr": r"(rr|rtor|nn|pp(?=i)|ibi|interbeat)(i|s|intervall?[se]?|values?|data)?\d{0,2}",
     "time": r"t|(elapsed|relative|phone|sensor|system|unix|epoch)?(datarx)?(date|time|stamp)+(utc|unix)?|elapsed"
     r"|zeit|datum|temps|tiempo|zaman",
     "count": r"n|nseq|index|idx|samples?(number|no|index|interval)?|row|counter",

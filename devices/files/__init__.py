@@ -7,6 +7,7 @@ from pathlib import Path
 from devices import size
 from devices.choice import Relabelled
 from devices.files import text
+from devices.files.resting import prefer_rhythm_leads
 from devices.files.start import set_start
 from devices.source import Options, Recording
 from devices.units import suits_ecg, usual
@@ -108,6 +109,8 @@ def open_file(path: Path, options: Options) -> Recording:
     # What we stored always opens, and a device of a known make has its own scale.
     if FORMATS[name][0] not in _SETTLED or name == "lines" or recording is not own:
         size.check(recording)
+    if FORMATS[name][0] not in _SETTLED:
+        prefer_rhythm_leads(recording)
     return recording
 
 

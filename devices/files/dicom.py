@@ -1,21 +1,24 @@
 """DICOM ECG waveforms."""
 
+import contextlib
 import itertools
 import re
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from devices.files import BARE_DICOM
-from devices.files.limits import check_whole
+from devices.files.limits import MAX_LINE, MAX_WHOLE_BYTES, check_whole
 from devices.files.resting import CODED_LEADS, Lead, assemble, compact_moment, patient
 from devices.source import Options, Recording
 from dsp.errors import InputError
 
 _TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4"}
 _IN_TURN_S = 5.0  # the longest stretch of a lead in a 4x3 or 6x2 layout
+_DEFLATED = b"1.2.840.10008.1.2.1.99"
 _YEARS = {"Y": 1.0, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
 
 
@@ -88,6 +91,19 @@ def _recording(dataset: Any, name: str, options: Options) -> Recording:
     return recording
 
 
+def _check_unpacked(path: Path) -> None:
+    """pydicom would unpack a deflated data set whatever its size."""
+    data = path.read_bytes()
+    if _DEFLATED in data[:MAX_LINE]:
+        if not (group := re.search(rb"(?s)\x02\0\0\0UL\x04\0(....)", data[:MAX_LINE])):
+            raise InputError("it is damaged: it is deflated, and does not say from where on")
+        with contextlib.suppress(zlib.error):
+            packed = data[group.end() + int.from_bytes(group[1], "little") :]
+            if len(zlib.decompressobj(-zlib.MAX_WBITS).decompress(packed, MAX_WHOLE_BYTES + 1)) <= MAX_WHOLE_BYTES:
+                return
+        raise InputError(f"it is damaged, or unpacks to more than the limit of {MAX_WHOLE_BYTES >> 20} MiB")
+
+
 def open_recording(path: Path, options: Options) -> Recording:
     try:
         import pydicom
@@ -96,6 +112,7 @@ def open_recording(path: Path, options: Options) -> Recording:
     check_whole(path.stat().st_size, "DICOM")
     with open(path, "rb") as file:
         bare = BARE_DICOM.match(file.read(8)) is not None
+    _check_unpacked(path)
     try:
         with warnings.catch_warnings(action="ignore"):
             return _recording(pydicom.dcmread(path, force=bare), path.stem, options)

@@ -15,8 +15,10 @@ from devices.files import cells
 from devices.source import Options, Recording
 from dsp.blocks import TWELVE_LEADS, Array, Channel, Kind, Patient
 from dsp.errors import InputError
+from dsp.stage import Span
 
 MAX_SAMPLES = 2**25  # over all leads
+_RESTING_S = 30.0
 # The codes of SCP-ECG, which DICOM and MDC borrow.
 CODED_LEADS = dict(zip((1, 2, 61, 62, 63, 64, *range(3, 9)), TWELVE_LEADS, strict=True))
 CODED_LEADS |= {9: "V7", 11: "V3R", 12: "V4R", 13: "V5R", 14: "V6R", 65: "-aVR", 66: "V8", 67: "V9"}
@@ -85,8 +87,18 @@ def assemble(
     layout = structs.replace(layout, channels=channels, columns=places, factors=(1.0,) * len(names))
     recording = Columns(np.column_stack([columns[lead][1] for lead in names]), layout, name, who)
     recording.start = start
-    present = {lead: np.isfinite(columns[lead][1]).mean() for lead in names if columns[lead][0].kind is Kind.ECG}
-    if min(present.values(), default=1) <= 0.55 and (rhythm := [lead for lead in present if present[lead] > 0.95]):
-        # In a layout of leads in turn, only the rhythm leads see every beat.
-        recording.settings = {"analysis": {"beats": {"leads": rhythm[:3]}}} if len(rhythm) <= 3 else None
     return recording
+
+
+def prefer_rhythm_leads(recording: Recording) -> None:
+    """Where most leads were recorded in turn, have beats sought in the few that run throughout and so see them all."""
+    leads = tuple(channel for channel in recording.channels if channel.kind is Kind.ECG)
+    if len(leads) < 6 or not 0 < (recording.duration_s or 0) <= _RESTING_S or len({c.rate_hz for c in leads}) > 1:
+        return
+    with contextlib.suppress(InputError):  # damage is told where the analysis meets it
+        x = np.concatenate([Span(batch.blocks, batch.end_s).samples(leads)[1] for batch in recording.read()])
+        moves = [np.flatnonzero(np.abs(np.diff(column)) > 0) for column in x.T]
+        shares = [np.ptp(own) / len(x) if len(own) else 0.0 for own in moves]
+        rhythm = [lead.name for lead, share in zip(leads, shares, strict=True) if share > 0.95]
+        if 0 < len(rhythm) <= 3 and sum(0.15 < share < 0.55 for share in shares) >= 4:
+            recording.settings = {"analysis": {"beats": {"leads": rhythm}}}

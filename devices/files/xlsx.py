@@ -1,6 +1,7 @@
-"""Excel workbooks. The first sheet is turned into lines, and read as any other table."""
+"""Excel workbooks. The first sheet with a table is turned into lines, and read as any other table."""
 
 import contextlib
+import functools
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,12 +14,14 @@ import openpyxl
 from devices.channels import MAX_CHANNELS
 from devices.files import text
 from devices.files.limits import MAX_LINE, MAX_SHEET_BYTES, MAX_WHOLE_BYTES
+from devices.files.tables.finding import NoTable
 from devices.files.tables.grid import Text
 from devices.files.tables.reader import open_text
 from devices.source import Options, Recording
 from dsp.errors import InputError
 
 _MAX_ROWS = 2**20  # Excel's own
+_SHEETS_TRIED = 5
 _CHUNK_ROWS = 5000
 _BLANKS = str.maketrans('\t\r\n\0"', "     ")
 
@@ -56,15 +59,15 @@ def _reading() -> Iterator[None]:
         raise InputError(f"it is damaged, or no workbook ({type(error).__name__}: {str(error)[:200]})") from None
 
 
-def _chunks(path: Path, notes: list[str]) -> Iterator[text.Chunk]:
+def _chunks(path: Path, place: int, titles: list[str]) -> Iterator[text.Chunk]:
     with open(path, "rb") as file:
         with _reading():
             _check_size(path)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet = book.worksheets[0]
+            sheet = book.worksheets[place]
             sheet.reset_dimensions()  # other programs write them wrong
             rows = sheet.iter_rows(values_only=True)
-        notes[:] = [f"only the first of its {len(book.worksheets)} sheets is read"] * (len(book.worksheets) > 1)
+            titles[:] = [each.title for each in book.worksheets]
         for number in range(1, _MAX_ROWS + _CHUNK_ROWS, _CHUNK_ROWS):
             with _reading():
                 lines = [_line(row) for _, row in zip(range(_CHUNK_ROWS), rows, strict=False)]
@@ -84,7 +87,15 @@ def _line(row: tuple[Any, ...]) -> str:
 
 
 def open_recording(path: Path, options: Options) -> Recording:
-    notes: list[str] = []
-    recording = open_text(Text(path.stem, lambda: _chunks(path, notes), text.opening(_chunks(path, notes))), options)
-    recording.notes += notes
-    return recording
+    titles: list[str] = []
+    place = 0
+    while True:
+        chunks = functools.partial(_chunks, path, place, titles)
+        try:
+            recording = open_text(Text(path.stem, chunks, text.opening(chunks())), options)
+        except NoTable:
+            if (place := place + 1) >= min(len(titles), _SHEETS_TRIED):
+                raise
+        else:
+            recording.notes += [f"of its {len(titles)} sheets, only {titles[place]!r} is read"] * (len(titles) > 1)
+            return recording

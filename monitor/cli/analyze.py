@@ -35,10 +35,10 @@ def _analyze_one(
     outcome = Outcome()
     summary = Summary() if events is None and target is None else None
     try:
-        recording = open_recording(spec, task.options)
-        outcome.notes = recording.notes
-        with blaming(spec), contextlib.ExitStack() as stack:
-            stack.enter_context(announcing_compilation())
+        with announcing_compilation(), contextlib.ExitStack() as stack:
+            recording = open_recording(spec, task.options)
+            outcome.notes = recording.notes
+            stack.enter_context(blaming(spec))
             bed = Bed(recording.name[:MAX_NAME], recording, task.bed_config(recording))
             outcome.models = model_digests(bed.config.analysis)
             outcome.notes += [f"its channels do not allow {x}" for x in bed.config.only or () if x not in bed.analyses]

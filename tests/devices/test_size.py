@@ -1,3 +1,5 @@
+import asyncio
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,9 +8,9 @@ from scipy.signal import butter, lfilter
 
 from devices import Samples
 from devices.size import Watch
-from dsp import InputError
+from dsp import Alarm, InputError
 from files_support import ecg_mv, opened, plain
-from monitor import analyze
+from monitor import BedConfig, Monitor, analyze
 from monitor.config.sources import open_recording
 from support import bedside
 
@@ -113,3 +115,14 @@ def test_a_raw_log_and_an_export_meet_the_same_check():
     path = plain("".join(f"{1000 * x:.0f}\n" for x in ECG), "port.bin")
     done = bedside("export", path, "--format", "lines", "--rate", 250, "--unit", "mV")
     assert done.returncode == 2 and "--unit uV" in done.stderr
+
+
+def test_a_monitor_says_so_beside_the_lethal_alarm_and_never_in_its_place():
+    async def codes(x):
+        monitor = Monitor(speed=200)
+        monitor.add(Samples(x, rate_hz=250, unit="mV"), config=BedConfig(only=["rhythm"]))
+        async with monitor, monitor.subscribe(Alarm) as events:
+            return {event.code async for event in events}
+
+    assert asyncio.run(codes(ECG / 1000)) == {"wrong_unit", "asystole"}
+    assert asyncio.run(codes(0.001 * NOISE)) == {"asystole"}

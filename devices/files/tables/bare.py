@@ -14,6 +14,7 @@ _HUMMING = 0.9
 _DRIFT = 0.015
 _APART = 30  # samples from beat to beat at 200 bpm and 100 Hz
 _LOOKED_AT = 30_000
+_EVER_RR_S = (0.38, 1.9)  # a median outside this is far more often a converter's than a heart's
 _USUAL_RR_S = (0.53, 1.7)  # the middle of a converter's range lies outside: 338, 512 or 2048
 
 
@@ -71,7 +72,7 @@ def looks_sampled(seconds: Array) -> bool:
         return True
     # Noise around the middle of a converter's range is a flat line, and must not pass for a steady pulse.
     drift = np.std(x[: len(x) // 50 * 50].reshape(-1, 50).mean(axis=1)) / np.median(x)
-    return not usual and (drift < _DRIFT or lines > 0.5)
+    return not usual and (drift < _DRIFT or lines > 0.5 or not _EVER_RR_S[0] < np.median(x) < _EVER_RR_S[1])
 
 
 def only_reading(values: Array, named: bool) -> str:

@@ -53,15 +53,22 @@ def _summed(blocks: Iterable[tuple[Array, Array]], counts: Counter[str]) -> Iter
 
 def _listed(blocks: Iterable[Rows], to_s: float, labelled: bool, with_rr: bool) -> Iterator[Found]:
     """Beat times as they stand, in the last column. Before it may come places in `_LABELS`, and then intervals."""
-    last = -math.inf
+    last, last_rr, ratio = -math.inf, math.nan, math.nan
     for block in blocks:
         values = block.values[:, -1]
-        if len(back := np.flatnonzero(np.diff(values, prepend=last) <= 0)):
+        if len(back := np.flatnonzero((steps := np.diff(values, prepend=last)) <= 0)):
             j, before = back[0], np.r_[last, values][back[0]]
             raise InputError(f"beat times must rise, but line {block.lines[j]} has {values[j]:g} after {before:g}")
         labels = [_LABELS[int(k)] for k in np.nan_to_num(block.values[:, 0]).tolist()] if labelled else None
-        last = values[-1]
-        yield values / (1 / to_s), labels, np.isnan(block.values[:, -2]) if with_rr else None
+        last, gaps = values[-1], None
+        if with_rr:
+            rr = block.values[:, -2]
+            if math.isnan(ratio) and (known := (rr > 1e-6) & np.isfinite(steps)).any():
+                ratio = float(np.median(steps[known] / rr[known]))
+            # A row may give the interval before its beat or the one after. Our own exports give none after a gap.
+            longest, last_rr = np.maximum(rr, np.r_[last_rr, rr[:-1]]), rr[-1]
+            gaps = ((steps - ratio * longest) * to_s > bare.RR_S[0]) | (np.isnan(rr) & labelled)
+        yield values / (1 / to_s), labels, gaps
 
 
 class BeatTable(Recording):
@@ -169,10 +176,8 @@ class _Reader:
         labels = [j for j in named if grid.texts(j) and set(grid.texts(j)) <= set(_LABELS)][:1]
         for j in labels:
             grid.columns[j].words = _LABELS
-        # Our own exports leave the interval empty after a gap.
-        rr = [j for j, name in enumerate(grid.headings) if name == "rr_ms" and grid.columns[j].role == "rr" and labels][
-            :1
-        ]
+        rr = [j for j, x in enumerate(grid.columns) if x.role == "rr" and all(map(cells.is_number, grid.texts(j)))]
+        rr = [j for j in rr if 2 * len(grid.texts(j)) > len(grid.sample)][:1]
         spool = Spool(lambda: grid.rows([*labels, *rr, *self._places]))
         to_s = self._unit(self._first(self._filled(spool))[:, -1])[1]
         beats = BeatTable(grid.text.name, lambda: _listed(self._filled(spool), to_s, bool(labels), bool(rr)))

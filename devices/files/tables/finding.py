@@ -18,6 +18,10 @@ _SEPARATORS = ("\t", ";", "|", ",", None, " ")
 _CALIBRATION = {"CAL", "RAW", "UNCAL"}  # a row of these may stand between the names and the units
 
 
+class NoTable(InputError):
+    """The text holds no rows of numbers."""
+
+
 def has_signal(columns: list[Column]) -> bool:
     return any(c.role == "signal" and identify(c.name)[0] in (None, Kind.ECG, Kind.FHR) for c in columns)
 
@@ -77,6 +81,10 @@ def _under(text: Text, k: int, separator: str | None, strict: bool) -> tuple[int
         return None
     known, first = [i for i, c in enumerate(columns) if c.role not in ("other", "unwanted")], rows[0]
     own = [(columns[i].role, first[i]) for i in known if i < len(first)]
+    if separator is None and any(cells.is_time(row[0]) for row in rows):
+        return None
+    if not known and sum(map(bool, header[1:])) < sum(map(bool, first[1:])) / 2:
+        return None  # a title
     if strict and not all(_is_value(x) or cells.is_missing(x) or (role == "rr" and _is_list(x)) for role, x in own):
         return None
     if not strict and (is_comment(lines[k]) or (len(known) < 2 and not any(columns[i].unit for i in known))):
@@ -104,10 +112,19 @@ def _headless(text: Text, k: int) -> Grid | None:
             continue
         if separator is None and any(map(cells.is_time, sample)):
             continue
-        if all(map(_is_data, rows)) and (separator is None or len(rows[0]) > 1 or _is_interval(sample[0])):
+        labelled = separator and _is_value(rows[0][0]) and _is_labelled(rows)
+        if (labelled or all(map(_is_data, rows))) and (
+            separator is None or len(rows[0]) > 1 or _is_interval(sample[0])
+        ):
             width = max(len(trimmed(row)) for row in rows)
             return Grid(text, separator, [Column(f"column {i + 1}", None, "other") for i in range(width)], k + 1)
     return None
+
+
+def _is_labelled(rows: list[list[str]]) -> bool:
+    """Rows of one width, whose words are short and in the same places, as the classes of beats are."""
+    shapes = {tuple(map(_is_value, row)) for row in rows}
+    return len(rows) >= 5 and len(shapes) == 1 and all(_is_value(x) or len(x) < 3 for row in rows for x in row)
 
 
 def _is_interval(cell: str) -> bool:
@@ -119,7 +136,7 @@ def find_grid(text: Text, begin: int = 0) -> Grid:
     lines = text.lines
     filled = list(itertools.islice((k for k in range(begin, len(lines)) if not is_blank(lines[k])), MAX_TITLE_ROWS))
     if not filled:
-        raise InputError("the file is empty")
+        raise NoTable("the file is empty")
     worded = [k for k in filled if re.search(r"[^\W\deE]", lines[k])]
     other: Grid | None = None
     # The second round takes a clear header over a bad first row, so that the error can name that row.
@@ -134,6 +151,7 @@ def find_grid(text: Text, begin: int = 0) -> Grid:
         return other
     if len(filled) <= 2 and any(column(c).role != "other" for c in re.split(r"[,;\t|]", lines[filled[0]])):
         raise InputError("it has a header, but no rows of numbers")
-    raise InputError(
-        f"it holds no table of numbers in its first {MAX_TITLE_ROWS} lines; it begins {lines[filled[0]][:60]!r}"
+    raise NoTable(
+        f"it holds no table of numbers in its first {MAX_TITLE_ROWS} lines; it begins {lines[filled[0]][:60]!r}; "
+        "for the log of a serial device, give --format lines"
     )

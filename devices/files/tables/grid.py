@@ -188,9 +188,13 @@ class _Parser:
             listed = [row[self._wanted[-1]], *filter(None, row[width:])] if self._packed else []
             found = [[*values, x] for cell in listed for x in self._several(line, cell)] if listed else [values]
         except InputError as error:
-            if self._empty or any(row[k] and not row[k][0].isalpha() for k in self._wanted):
+            timed = self._clock or grid.columns[self._wanted[0]].role == "time"
+            if self._empty or any(
+                row[k] and not row[k][0].isalpha()
+                for k in self._wanted[: 1 if timed and row[self._wanted[0]].isalpha() else None]
+            ):
                 raise self._footer or error from None
-            self._footer = self._footer or error  # words alone may close a table, but not interrupt it
+            self._footer = self._footer or error  # words, or a total, may close a table, but not interrupt it
             return []
         if self._footer and not all(map(math.isnan, found[0])):
             raise self._footer
@@ -224,4 +228,4 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "//", "----", "====")) and not _SHEET_ERROR.match(line)
+    return line.lstrip(' "').startswith(("#", "%", "//", "----", "====", "```")) and not _SHEET_ERROR.match(line)

@@ -75,6 +75,8 @@ def _find(lags: Array, closing: Array, bands_s: Array, first: int, stop: int, ho
         begin -= 1
     lowest = -1
     for k in range(max(first, 1), stop):
+        if k <= begin:
+            continue
         if lowest < max(begin, k - _BEHIND):
             lowest = max(begin, k - _BEHIND)
             for j in range(lowest, k):
@@ -90,15 +92,17 @@ def _find(lags: Array, closing: Array, bands_s: Array, first: int, stop: int, ho
             continue  # a packet was held up, and those after it are on time again
         # Rows that fit both bands may lie on either side of the hole, so it is shared out among all those places.
         # A long hole is a lost packet, and a short one may lie within a packet.
-        cuts, j, anywhere = 0, k, ahead - floor < _PACKET_S
+        anywhere = ahead - floor < _PACKET_S
+        last = k + (anywhere and band_s > _LEAST_S and k + 1 < len(lags))  # or at the end of this one
+        cuts, j = 0, last
         while j > begin and cuts < _MOST_CUTS:
             cuts += anywhere or closing[j - 1]
-            if closing[j - 1] and lags[j - 1] < ahead - 0.1 * band_s - 0.01:
+            if j <= k and closing[j - 1] and lags[j - 1] < ahead - 0.1 * band_s - 0.01:
                 break
             j -= 1
         if not cuts:
             cuts, anywhere = 1, True
-        share_s, begin, j = (ahead - floor) / cuts, k, k
+        share_s, begin, j = (ahead - floor) / cuts, last, last
         while cuts:
             if anywhere or closing[j - 1]:
                 holes_s[j], cuts = holes_s[j] + share_s, cuts - 1

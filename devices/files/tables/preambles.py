@@ -12,6 +12,7 @@ from devices.files import cells
 from devices.files.tables import sections
 from devices.files.tables.finding import find_grid, trimmed
 from devices.files.tables.grid import Grid, Text, is_blank
+from devices.files.tables.times import EPOCH_S
 from devices.headings import Column, column, role_of, unit_of
 from devices.units import TO_S, usual
 from dsp.blocks import TWELVE_LEADS, Kind
@@ -120,26 +121,29 @@ def _physiozoo(text: Text) -> Grid | None:
 
 
 def _empatica(text: Text) -> Grid | None:
-    if not (found := re.fullmatch(r'"?(\d{9,10}(?:[.,]\d+)?)"?([,;\t])\W*IBI\W*', text.lines[0].strip())):
-        return None
-    columns = [Column("time", "s", "time"), Column("IBI", "s", "rr")]
-    return Grid(text, found[2], columns, 2, start=datetime.fromtimestamp(cells.number(found[1]), UTC), decimal=True)
+    for k, line in enumerate(text.lines[:_HEAD]):
+        found = re.fullmatch(r'(.{9,30}?)([,;\t])[ "]*IBI\W*', line.strip())
+        if found and cells.is_number(start := found[1].strip('" ')) and EPOCH_S[0] < cells.number(start) < EPOCH_S[1]:
+            columns = [Column("time", "s", "time"), Column("IBI", "s", "rr")]
+            return Grid(text, found[2], columns, k + 2, start=datetime.fromtimestamp(cells.number(start), UTC))
+    return None
 
 
 def _vscapture(text: Text) -> Grid | None:
     """Only the file's name says which wave it holds: the monitor's time, its ticks, the computer's time, a sample."""
-    separator = _separator(text.lines[0])
-    row = trimmed(cells.split(text.lines[0], separator))
-    if len(row) != 4 or not (cells.is_time(row[0]) and row[1].isdecimal() and cells.is_time(row[2])):
-        return None
     wave = re.search(r"NOM_(\w+?)_?WaveExport", text.name)
-    sample = Column(wave[1] if wave else "column 4", None, "unwanted" if wave else "other")
-    if wave and wave[1].startswith("ECG"):
-        lead = identify(wave[1].removeprefix("ECG_ELEC_POTL").strip("_"))[1]
-        sample = Column(lead if lead in TWELVE_LEADS else f"ECG {lead}".strip(), None, "signal")
-    times = [Column("monitor time", None, "time"), Column("ticks", None, "count"), Column("time", None, "count")]
-    columns = [*times, sample]
-    return Grid(text, separator, columns, 1, [each.name for each in columns], day_first=bool(wave), decimal=True)
+    for k, line in enumerate(text.lines[: _HEAD if wave else 1]):
+        row = cells.split(line, separator := _separator(line))
+        if 3 <= len(trimmed(row)) <= 4 <= len(row) and cells.is_time(row[0]) and cells.is_time(row[2]):
+            sample = Column(wave[1] if wave else "column 4", None, "unwanted" if wave else "other")
+            if wave and wave[1].startswith("ECG"):
+                lead = identify(wave[1].removeprefix("ECG_ELEC_POTL").strip("_"))[1]
+                sample = Column(lead if lead in TWELVE_LEADS else f"ECG {lead}".strip(), None, "signal")
+            columns = [Column("time", None, "time"), Column("ticks", None, "count"), Column("received", None, "count")]
+            names = [each.name for each in (*columns, sample)]
+            grid = Grid(text, separator, [*columns, sample], k + 1, names, day_first=bool(wave), decimal=True)
+            return grid if cells.is_number(row[1]) and (wave or cells.number(row[1]) > 3000) else None
+    return None
 
 
 def _kubios(text: Text) -> Grid | None:

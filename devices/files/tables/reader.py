@@ -35,10 +35,19 @@ def _is_list(grid: Grid) -> bool:
     return any(((values >= low) & (values <= 15 * low) | (values == 0)).all() for low in (bare.RR_S[0], 200))
 
 
+def _is_counted(texts: list[str]) -> bool:
+    """Whether `77,340` is a time and a value. Among so many rising decimals, some would begin with 0."""
+    found = [re.fullmatch(r"(\d{1,18}),-?[1-9]\d+", cell) for cell in texts]
+    return len(texts) >= 60 and all(found) and all(np.diff([int(match[1]) for match in found if match]) > 0)
+
+
 def _stamps_intervals(grid: Grid, time: int, k: int) -> bool:
     """Whether the steps of one column are the values of another, in seconds or ms, as Kubios takes them."""
-    times, values = np.array(_numbers(grid, time)).clip(-1e30, 1e30), np.array(_numbers(grid, k)).clip(-1e30, 1e30)
-    if not len(times) == len(values) >= 3 or np.median(np.diff(times)) < bare.RR_S[0]:
+    rows = [
+        row for row in grid.sample if len(row) > k > time and cells.is_number(row[time]) and cells.is_number(row[k])
+    ]
+    times, values = (np.array([cells.number(row[j]) for row in rows]).clip(-1e30, 1e30) for j in (time, k))
+    if len(rows) < 3 or np.median(np.diff(times)) < bare.RR_S[0]:
         return False
     steps = [np.diff(times) * ratio for ratio in (1.0, 1e3, 1e-3)]
     return any(np.mean(np.abs(x - own) < 0.01 * own) > 0.5 for x in steps for own in (values[1:], values[:-1]))
@@ -116,7 +125,8 @@ def _open_unnamed(grid: Grid, options: Options) -> Recording:
             )
         return open_beats(grid, unknown, options)
     k, kinds = (unknown or filled or [0])[0], "the kinds are a lead, ECG, FHR, MHR, UC, rr_ms, beat_s and time_s"
-    ways = f"as in {channel_flag(grid.headings, k, 'II') if grid.header else f'--channel {k + 1}=II'}; {kinds}"
+    kind = "rr_ms" if 550 < np.median(_numbers(grid, k) or [0]) < 1700 and not options.rate_hz else "II"
+    ways = f"as in {channel_flag(grid.headings, k, kind) if grid.header else f'--channel {k + 1}={kind}'}; {kinds}"
     if grid.header is None:
         rate = "" if time else "; samples also need --rate, and an ECG --unit"
         raise InputError(f"its {len(grid.columns)} columns have no names; say what they hold, {ways}{rate}")
@@ -130,7 +140,8 @@ def _open(grid: Grid, options: Options) -> Recording:
     notes: list[str] = []
     numbers = [int(key) for key, _ in options.channels if key.isdecimal() and len(key) < 9]
     grid.take_sample()
-    if grid.header is None and grid.separator is None and max(numbers, default=1) > 1 and not grid.rate_hz:
+    bare_column = grid.header is None and grid.separator is None and not grid.rate_hz
+    if bare_column and (max(numbers) > 1 if numbers else _is_counted(grid.texts(0))):
         grid.separator = ","  # what passed for a decimal comma
         grid.take_sample()
     if grid.header is None and not grid.rate_hz:

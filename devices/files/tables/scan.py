@@ -23,7 +23,7 @@ def _number(data: Array, k: int, stop: int, point: bool, comma: bool) -> float:
         k += 1
     whole, power, digits, fraction = 0, 0, 0, 0
     while k < stop:
-        digit = np.int64(data[np.uint64(k)]) - _ZERO
+        digit = int(data[np.uint64(k)]) - _ZERO
         if 0 <= digit <= 9:
             digits += 1
             if whole < 10**17:
@@ -41,7 +41,7 @@ def _number(data: Array, k: int, stop: int, point: bool, comma: bool) -> float:
         negative, exponent = data[k + 1] == _MINUS, 0
         first = k + 1 + (negative or data[k + 1] == _PLUS)
         for j in range(first, stop):
-            digit = np.int64(data[j]) - _ZERO
+            digit = int(data[j]) - _ZERO
             if not 0 <= digit <= 9:
                 return np.inf
             exponent = 10 * exponent + digit

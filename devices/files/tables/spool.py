@@ -5,6 +5,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
+from typing import IO
 
 import numpy as np
 from msgspec import Struct
@@ -28,7 +29,8 @@ class Spool:
         self._parse, self._lock = parse, threading.Lock()
         self._kept: list[Rows] = []
         self._stored: list[tuple[int, int, int, int | None]] = []  # offset, rows, columns, first of lines in a row
-        self._file, self._whole, size = None, True, 0
+        self._file: IO[bytes] | None = None
+        self._whole, size = True, 0
         for block in parse():
             if (size := size + block.values.nbytes + block.lines.nbytes) <= _KEPT_BYTES:
                 block.values.flags.writeable = False

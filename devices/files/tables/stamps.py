@@ -93,7 +93,8 @@ class Steady:
                     "sort the rows by time, split the file there, or give --rate to take the rows as they come"
                 )
             keep = steps > 0.01 * self._usual_s if self._exact else np.ones(len(steps), bool)
-            self.counts.update(repeats=len(keep) - np.count_nonzero(keep), gaps=np.count_nonzero(steps > self._gap_s))
+            self.counts["repeats"] += len(keep) - int(np.count_nonzero(keep))
+            self.counts["gaps"] += int(np.count_nonzero(steps > self._gap_s))
             if keep.all():
                 yield steps, block.values
             elif keep.any():

@@ -62,6 +62,9 @@ class TimeColumn:
                 return self.clock.midnight and self.clock.midnight + timedelta(seconds=first_s)
             if self._grid.start and first_s < EPOCH_S[0]:
                 return self._grid.start + timedelta(seconds=first_s)
+            dated = (cells.moment(cell) for row in self._grid.sample[:1] for cell in row if cells.is_time(cell))
+            if beside := next(filter(None, dated), None):  # a sensor's own clock may count from any year
+                return beside
             return datetime.fromtimestamp(first_s, UTC) if EPOCH_S[0] < first_s < EPOCH_S[1] else None
         return None
 

@@ -17,6 +17,8 @@ from hypothesis import strategies as st
 
 from dsp import InputError, Patient
 from files_support import assert_same, damaged, damages, ecg_mv, opened, read, reads_or_refuses, signals
+from monitor import analyze
+from support import beats
 
 COUNTS = np.round(200 * ecg_mv()).astype(int)  # of 5 uV
 ECG = COUNTS / 200
@@ -132,7 +134,7 @@ def workbook(*rows):
     book, out = openpyxl.Workbook(), io.BytesIO()
     for row in rows:
         book.active.append(row)
-    book.create_sheet("notes")
+    book.create_sheet("cover", 0).append(["Exported on Monday"])
     book.save(out)
     return out.getvalue()
 
@@ -141,7 +143,7 @@ def repacked(data, change):
     out = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as new:
         for name in old.namelist():
-            new.writestr(name, change(old.read(name)) if name.endswith("sheet1.xml") else old.read(name))
+            new.writestr(name, change(old.read(name)) if name.endswith("sheet2.xml") else old.read(name))
     return out.getvalue()
 
 
@@ -257,7 +259,24 @@ def test_dicom_groups_lie_at_their_own_times_and_padding_is_missing(offsets_ms, 
     recording, hole = opened(saved("ECG00001", dicom(groups, preamble))), np.full(750, np.nan)
     expected = {"I": np.r_[ECG[:100], hole[:50], ECG[150:750], hole], "aVR": np.r_[ECG[:750], hole]}
     assert_same(signals(recording), expected | {"V1": np.r_[hole, ECG[750:]], "V2": np.r_[hole, -ECG[750:]], "V5": ECG})
-    assert recording.settings == {"analysis": {"beats": {"leads": ["V5"]}}}
+
+
+def test_a_rhythm_lead_finds_the_beats_where_other_leads_come_and_go():
+    x = np.tile(COUNTS[:, None], 3)
+    groups = [((1, 61, 62), x[:750], {}), ((3, 4, 7), x[750:], {}), ((2,), x[:, :1], {})]
+    found = beats(analyze(saved("a.dcm", dicom(groups)), only="beats"))
+    alone = beats(analyze(saved("b.dcm", dicom(groups[-1:])), only="beats"))
+    assert len(found) > 5 and [beat.t for beat in found] == [beat.t for beat in alone]
+
+
+def test_a_deflated_dicom_is_read_within_its_limit(monkeypatch):
+    dataset = pydicom.dcmread(io.BytesIO(dicom([((1,), COUNTS[:, None], {})])))
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.DeflatedExplicitVRLittleEndian
+    pydicom.dcmwrite("a.dcm", dataset, enforce_file_format=True)
+    assert_same(read("a.dcm"), {"I": ECG})
+    monkeypatch.setattr("devices.files.dicom.MAX_WHOLE_BYTES", 2000)
+    with pytest.raises(InputError, match="unpacks to more"):
+        opened("a.dcm")
 
 
 @pytest.mark.parametrize(
@@ -265,11 +284,11 @@ def test_dicom_groups_lie_at_their_own_times_and_padding_is_missing(offsets_ms, 
     [lambda t: t, lambda t: START.replace(tzinfo=None) + timedelta(seconds=t), lambda t: timedelta(seconds=t)],
     ids=["seconds", "dates", "durations"],
 )
-def test_a_workbook_s_first_sheet_is_a_table_like_any_other(monkeypatch, stamp):
+def test_a_workbook_s_first_sheet_with_numbers_is_a_table_like_any_other(monkeypatch, stamp):
     monkeypatch.setattr("devices.files.xlsx._CHUNK_ROWS", 400)
     rows = [[None, stamp(k / 250), None if k == 7 else x, "a\tnote\n" * (k == 3)] for k, x in enumerate(ECG.tolist())]
     recording = opened(saved("a.xlsx", workbook(["Ward 3"], [], [None, "Time", "II (mV)", "Remark"], *rows)))
-    assert recording.channels[0].rate_hz == 250 and "first of its 2 sheets" in recording.notes[-1]
+    assert recording.channels[0].rate_hz == 250 and "2 sheets, only 'Sheet'" in recording.notes[-1]
     assert_same(signals(recording), {"II": np.where(np.arange(1500) == 7, np.nan, ECG)})
     with pytest.raises(InputError, match="line 3 has '#DIV/0!'"):
         opened(saved("a.xlsx", workbook(["rr_ms"], [800], ["#DIV/0!"], [810])))

@@ -210,3 +210,21 @@ def test_real_intervals_are_not_taken_for_counts(data):
         except InputError:
             refused.append(path.stem)
     assert len(refused) < 0.05 * len(paths)
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_intervals_beside_beat_times_show_a_hole_and_keep_a_true_pause(shift):
+    rr_ms = heart()
+    rr_ms[20] = 2500
+    rows = np.delete(np.c_[np.cumsum(rr_ms) / 1000, np.roll(rr_ms, -shift)][:-1], [50, 51], axis=0)
+    found_ms, gaps = intervals(opened(plain("R-peak time (s),RR\n" + "".join(f"{t:.3f},{x:g}\n" for t, x in rows))))
+    assert gaps == [49] and found_ms.max() == 2500
+
+
+def test_bare_rows_may_have_a_count_before_and_a_class_after():
+    rr_ms = heart().astype(int)
+    assert intervals(opened(plain("".join(f"{k},{x}\n" for k, x in enumerate(rr_ms))), unit="ms"))[0].tolist() == [
+        *rr_ms
+    ]
+    path = plain("".join(f"{t / 1000}\t{x / 1000}\tN\n" for t, x in zip(np.cumsum(rr_ms), rr_ms, strict=True)))
+    assert intervals(opened(path))[0].tolist() == [*rr_ms]

@@ -289,3 +289,9 @@ def test_damage_gives_a_result_or_a_message(changes, kind):
     path = Path(makers[kind]())
     path.write_bytes(damaged(path.read_bytes(), changes))
     reads_or_refuses(path)
+
+
+@pytest.mark.parametrize("above", ["Ward 3 report,\n", "sep=,\n", "```csv\n"])
+def test_a_title_is_no_header_and_a_total_is_no_row(above):
+    rows = "".join(f"{t / 1000:.3f},{x:.0f}\n" for t, x in zip(np.cumsum(RR_MS), RR_MS, strict=True))
+    assert_same(read(plain(f"{above}{rows}Total,{RR_MS.sum()}\n```\n")), {"beats": np.r_[0, np.cumsum(RR_MS)] / 1000})
