@@ -28,7 +28,7 @@ _FLAT_MV = 0.02
 # A QRS is about twice as tall as its fast part, by which these two go.
 _MOST_QRS_MV = 10.0  # over the grossest hypertrophy
 _MOST_OF_MANY_MV = 4.0  # one lead may be taller than this, but not the middle one of six or more
-_MOST_SWING_MV = 50.0  # of any shape
+_MOST_SWING_MV = 70.0  # of any shape; a lead that is off can fill the 65 mV of 16 bits at 1 uV
 _LEAST_LEVELS = 8  # a flat line that toggles its last bits has fewer
 _SPIKY = 9.0  # steepest slope over the median one; noise stays under 7
 _PERIODIC = 0.7  # correlation at one period; noise stays under 0.55

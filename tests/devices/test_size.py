@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter
 
 from devices import Samples
 from devices.size import Watch
-from dsp import Alarm, InputError
+from dsp import InputError
 from files_support import ecg_mv, opened, plain
 from monitor import BedConfig, Monitor, analyze
 from monitor.config.sources import open_recording
@@ -121,7 +121,7 @@ def test_a_monitor_says_so_beside_the_lethal_alarm_and_never_in_its_place():
     async def codes(x):
         monitor = Monitor(speed=200)
         monitor.add(Samples(x, rate_hz=250, unit="mV"), config=BedConfig(only=["rhythm"]))
-        async with monitor, monitor.subscribe(Alarm) as events:
+        async with monitor, monitor.subscribe("alarm") as events:
             return {event.code async for event in events}
 
     assert asyncio.run(codes(ECG / 1000)) == {"wrong_unit", "asystole"}
