@@ -79,11 +79,13 @@ class BeatTimes(Struct):
     times_s: Array
     end_s: float
     labels: Sequence[str] | None = None
+    gaps: Array | None = None  # true for each beat that follows missing ones, so that no interval ends at it
 
     def split(self, time_s: float) -> tuple["BeatTimes", "BeatTimes"]:
         n = int(np.searchsorted(self.times_s, time_s - INSTANT_S))
         before, after = (None, None) if self.labels is None else (self.labels[:n], self.labels[n:])
-        return BeatTimes(self.times_s[:n], time_s, before), BeatTimes(self.times_s[n:], self.end_s, after)
+        early, late = (None, None) if self.gaps is None else (self.gaps[:n], self.gaps[n:])
+        return BeatTimes(self.times_s[:n], time_s, before, early), BeatTimes(self.times_s[n:], self.end_s, after, late)
 
 
 class Batch(Struct):

@@ -18,7 +18,7 @@ from monitor.cli import COMMANDS
 from support import ROOT
 
 PACKAGES = ("dsp", "devices", "simulators", "monitor")
-DSP_TYPES = ("dsp.blocks", "dsp.errors", "dsp.events", "dsp.stage")
+DSP_TYPES = ("dsp.blocks", "dsp.errors", "dsp.events", "dsp.jit", "dsp.stage")
 # In each of these, a folder imports only from those before it. "" stands for the modules beside the folders.
 FLOORS = {
     "": ("", *PACKAGES),

@@ -56,6 +56,7 @@ class Part(Struct, omit_defaults=True):
     first: _Count
     count: _Count
     labels: Annotated[str, Meta(pattern="^[NSVFQ]*$")] | None = None
+    gaps: list[_Count] = []  # the places of the beats that follow missing ones
 
 
 class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type", omit_defaults=True):
@@ -170,8 +171,10 @@ class BedsideRecording(Recording):
                 if len(labels) != len(times_s):
                     raise ValueError("beats and their labels differ in number")
                 n = int(np.searchsorted(times_s - self._offset_s, end_s - INSTANT_S))
-                blocks.append(BeatTimes(times_s[:n] - self._offset_s, end_s, list(labels[:n])))
-                left.append((Part(members, 0, len(times_s) - n, labels[n:]), times_s[n:, None]))
+                gaps = np.concatenate([np.empty(0, bool), *(np.isin(np.arange(p.count), p.gaps) for p, _ in own)])
+                blocks.append(BeatTimes(times_s[:n] - self._offset_s, end_s, list(labels[:n]), gaps[:n]))
+                later = np.flatnonzero(gaps[n:]).tolist()
+                left.append((Part(members, 0, len(times_s) - n, labels[n:], later), times_s[n:, None]))
                 continue
             first, stop = (samples_before(time_s, channels[0].rate_hz) for time_s in (begin_s, end_s))
             samples = np.full((stop - first, len(members)), np.nan)

@@ -68,6 +68,7 @@ RULES: dict[str, Rule] = {
     "device_lost": Rule("Device lost", "medium", "technical", optional=False,
                         explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost")),
     "wrong_rate": Rule("Wrong sample rate", "medium", "technical"),
+    "wrong_unit": Rule("ECG of an impossible size: check its unit", "medium", "technical"),
     "ecg_clipped": Rule("ECG clipped: lower the gain", "low", "technical", clear_s=4),
     "link_lost": Rule("Link to the MQTT broker lost", "medium", "technical", optional=False),
     "stage_failed": Rule("An analysis failed and is restarting", "medium", "technical", optional=False),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _ROWS = "files labels label subject positive threshold out"
 _RECIPE = "task features ignore learner set_ scaling select folds seed"
-_SCORING = "files annotations only format rate unit config duration jobs"
+_SCORING = "files annotations only format rate unit channel start config duration jobs"
 
 
 def _show(figures: dict[str, Any]) -> str:
@@ -118,6 +118,8 @@ def evaluate(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     config: flags.ConfigFile = None,
     duration: batch.Duration = None,
     jobs: batch.Jobs = None,
@@ -142,7 +144,7 @@ def evaluate(
         learning.only(context, "--annotations", _SCORING)
         flags.positive("--duration", duration)
         reading = batch.Reading(
-            options=flags.source_options(format, rate, unit),
+            options=flags.source_options(format, rate, unit, channels=channel, start=start),
             config=flags.configuration(config),
             bed_flags=flags.bed_flags(only, None, None),
             duration_s=duration,

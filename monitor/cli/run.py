@@ -33,6 +33,8 @@ def run(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -72,7 +74,12 @@ def run(
     for spec, name in wanted:
         own = settings.source(name or "")
         options = flags.source_options(
-            format or own.format, own.rate_hz if rate is None else rate, unit or own.unit, raw_log
+            format or own.format,
+            own.rate_hz if rate is None else rate,
+            unit or own.unit,
+            raw_log,
+            channels=channel or own.channels,
+            start=start or own.start,
         )
         monitor.add(spec, name=name, config=bed_flags, options=options)
     run_session(monitor, events, duration)

@@ -58,6 +58,8 @@ class BedSource(Struct, kw_only=True, forbid_unknown_fields=True):
     format: str | None = None
     rate_hz: Annotated[float, Meta(gt=0)] | None = None
     unit: str | None = None
+    channels: dict[str, str] | list[str] | None = None
+    start: Any = None  # a text, or one of TOML's own dates and times
 
 
 class Config(BedConfig, kw_only=True):

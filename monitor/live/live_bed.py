@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from devices.size import Watch
 from devices.source import Feed
 from devices.timing.paced import Paced
 from dsp.blocks import Batch, Block
@@ -38,6 +39,7 @@ class LiveBed:
         self._speed = feed.speed if isinstance(feed, Paced) else 1.0
         self._silent_beats = 0  # counted, not timed, so that a monitor that stood still does not blame its devices
         self._lost = self._keeper_failed = False
+        self._size = Watch(feed.channels)
         self._overloaded_s: float | None = None
         self._held: deque[tuple[asyncio.Future[Any] | None, Sequence[Event]]] = deque()
 
@@ -57,6 +59,8 @@ class LiveBed:
             self.report("device_lost", False)
         events = self.bed.push(batch)
         self.publish(waves(self.bed.name, batch) + events if self._bus.wants(Wave) else events, batch)
+        if self._size.add(batch):
+            self.report("wrong_unit", self._size.swing_mv is not None, swing_mv=self._size.swing_mv)
 
     def report(self, code: str, present: bool, channel: str | None = None, /, **evidence: Any) -> None:
         if not (present and self.ended):

@@ -120,6 +120,8 @@ class Journal:
                 if channels not in self._blocks:
                     self._blocks[channels] = Part([self._places[channel] for channel in channels], first, 0), []
                 part, data = self._blocks[channels]
+                if not isinstance(block, Block) and block.gaps is not None:
+                    part.gaps += (part.count + block.gaps.nonzero()[0]).tolist()
                 part.count += len(values)
                 if labels:
                     part.labels = (part.labels or "") + labels
