@@ -22,4 +22,5 @@ class GivenBeats(Stage):
                 for k, t in enumerate(block.times_s.tolist()):
                     rr_s, self._last_s = t - self._last_s, t
                     label = "N" if block.labels is None else cast(Label, block.labels[k])
-                    yield Beat(t=t, at=t, label=label, rr_ms=round(1000 * rr_s, 3) if rr_s <= GAP_S + 1e-9 else None)
+                    known = rr_s <= GAP_S + 1e-9 and (block.gaps is None or not block.gaps[k])
+                    yield Beat(t=t, at=t, label=label, rr_ms=round(1000 * rr_s, 3) if known else None)

@@ -35,10 +35,10 @@ def _analyze_one(
     outcome = Outcome()
     summary = Summary() if events is None and target is None else None
     try:
-        recording = open_recording(spec, task.options)
-        outcome.notes = recording.notes
-        with blaming(spec), contextlib.ExitStack() as stack:
-            stack.enter_context(announcing_compilation())
+        with announcing_compilation(), contextlib.ExitStack() as stack:
+            recording = open_recording(spec, task.options)
+            outcome.notes = recording.notes
+            stack.enter_context(blaming(spec))
             bed = Bed(recording.name[:MAX_NAME], recording, task.bed_config(recording))
             outcome.models = model_digests(bed.config.analysis)
             outcome.notes += [f"its channels do not allow {x}" for x in bed.config.only or () if x not in bed.analyses]
@@ -74,6 +74,8 @@ def analyze(
     format: flags.Format = None,
     rate: flags.Rate = None,
     unit: flags.Unit = None,
+    channel: flags.Channels = None,
+    start: flags.Start = None,
     sex: flags.Sex = None,
     age: flags.Age = None,
     paced: flags.Paced = False,
@@ -88,7 +90,7 @@ def analyze(
     flags.positive("--block", block)
     flags.positive("--duration", duration)
     task = _Task(
-        options=flags.source_options(format, rate, unit),
+        options=flags.source_options(format, rate, unit, channels=channel, start=start),
         config=flags.configuration(config),
         bed_flags=flags.bed_flags(only, sex, age, paced, weeks),
         block_s=block,

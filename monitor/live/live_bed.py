@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from msgspec import structs
 
+from devices.size import Watch
 from devices.source import Feed, Hub
 from devices.timing.paced import Paced
 from dsp.blocks import Batch
@@ -86,6 +87,7 @@ class LiveBed:
         self._failing_beats = 0
         self._untold: dict[tuple[str, str | None], Condition] = {}  # what an error kept from being announced
         self._lost = self._over = self._announcing = False
+        self._size = Watch(feed.channels)
         self._overloaded_s: float | None = None
         self._aftermath: tuple[int, float, int] | None = None  # beats left, the standstill, samples lost before it
 
@@ -134,6 +136,7 @@ class LiveBed:
         """The sender that this bed was waiting for has spoken."""
         feed.start = feed.start or datetime.now(UTC)
         self._carry_out(self._stays.attach(feed))
+        self._size = Watch(feed.channels)
         self.listening = False
         self._silent_beats, self._lost = 0, False
 
@@ -291,6 +294,8 @@ class LiveBed:
         self._silent_beats = 0
         with self.guarded():
             self._carry_out(self._stays.push(batch))
+            if self._size.add(batch):
+                self.report("wrong_unit", self._size.swing_mv is not None, swing_mv=self._size.swing_mv)
 
     def _while_silent(self) -> None:
         self.bed.engine.audio_paused_until_s -= HEARTBEAT_S  # its timer would stand still with the signal
