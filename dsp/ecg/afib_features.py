@@ -158,7 +158,7 @@ def describe_strip(beats: Array) -> Array:
             p_waves[n_p], n_p = p_wave, n_p + 1
     _mean_traits(conducted[:n], out[:_WIDTH])
     _mean_traits(plain[:n_plain], out[_WIDTH : 2 * _WIDTH])
-    steps, n_steps, filled = np.empty(total), max(n - 1, 0), 0
+    steps, n_steps, filled = np.empty(total), np.int64(max(int(n) - 1, 0)), 0
     for i in range(n_steps):
         steps[i] = abs(conducted[i + 1] - conducted[i])
     f = out[2 * _WIDTH :]

@@ -1,6 +1,7 @@
 """The index `rhythm`: one name for what the heart has done lately."""
 
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,7 @@ class Naming(Stage):
 
     def feed(self, span: Span) -> list[Finding]:
         found: list[Finding] = []
-        details = iter(())
+        details: Iterator[tuple[float, float]] = iter(())
         for finding in span.findings:
             if self._ticker.next_s < finding.at:
                 found += map(self._index, self._ticker.before(finding.at))

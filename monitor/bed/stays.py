@@ -173,7 +173,7 @@ def _moved(batch: Batch, origin_s: float) -> Batch:
     blocks = [
         Block(block.channels, block.start - samples_before(origin_s, block.rate_hz), block.samples)
         if isinstance(block, Block)
-        else BeatTimes(block.times_s - origin_s, block.end_s - origin_s, block.labels)
+        else BeatTimes(block.times_s - origin_s, block.end_s - origin_s, block.labels, block.gaps)
         for block in batch.blocks
     ]
 

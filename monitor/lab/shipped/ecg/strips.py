@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -20,7 +21,13 @@ from monitor.lab.shipped.ecg.corpus import Record
 from monitor.lab.shipped.ecg.figures import HANDHELD_WEIGHTS, source
 
 _HOLTER_STEP_S, _HOLTER_WEIGHT = 45.0, 0.4
-_SETTINGS = {"trees": 220, "bins": 63, "learning_rate": 0.04, "max_leaf_nodes": 10, "min_samples_leaf": 15}
+_SETTINGS: dict[str, Any] = {
+    "trees": 220,
+    "bins": 63,
+    "learning_rate": 0.04,
+    "max_leaf_nodes": 10,
+    "min_samples_leaf": 15,
+}
 
 
 def _strips(record: Record, models: Path, ends_s: Sequence[float]) -> Iterator[Array]:
@@ -43,7 +50,7 @@ def examples(records: Sequence[Record], models: Path) -> tuple[Array, ...]:
     for k, record in enumerate(records):
         if record.database == "challenge-2017":
             ends_s, weight = [record.duration_s, 0.65 * record.duration_s], HANDHELD_WEIGHTS[record.reading]
-            truths = [record.reading == "A"] * 2
+            truths: list[bool | None] = [record.reading == "A"] * 2
         elif record.database in ("mitdb", "svdb"):
             ends_s, weight = np.arange(naming.STRIP_S, record.duration_s, _HOLTER_STEP_S).tolist(), 0
             seconds = np.array(ends_s)[:, None] - np.arange(naming.STRIP_S)
