@@ -24,6 +24,10 @@ class Capture:
         self._bare_s: deque[float] = deque(maxlen=SPIKES)
         self._answered = 0
 
+    @property
+    def failing(self) -> bool:
+        return self._flag.present
+
     def beat(self, t: float) -> None:
         self._beats_s.append(t)
 

@@ -45,6 +45,7 @@ _HOLE_TICKS = 63  # across a shorter gap, an interval counts if it is like those
 _SPIKE_SHARE, _SPIKE_MV = 0.3, 0.25  # a spike that was cut out counts from this share of a beat, and this height
 _UNFLAGGED_SPIKE = 4.0  # log odds that the network needs for a spike where no pacemaker is known
 _PACED_TICKS = 36  # a spike paces the beat that follows within this, as an atrial one does
+_PACED_ODDS = 12.0  # against V, for a paced beat that follows another at under 130 bpm
 _NEW_PATIENT_TICKS = 3750  # after 30 s without a signal, nothing known is trusted
 _GAP_TICKS = 250  # after 2 s without one, or 30 s without a beat, it is on probation
 _PROBATION_BEATS, _FAMILIAR = 3, 0.8
@@ -211,7 +212,7 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     _try_patient(s, tick)
     noise = np.ones(s.leads)
     _measure(s, tick, noise)
-    leads.note_beat(s, tick)
+    vouched = leads.note_beat(s, tick)
     position, shape, similarity = locate(s, tick)
     position = max(position, s.last + _REFRACTORY - 4, s.first_tick)
     interval, blind = position - s.last, _may_hide_a_beat(s, position)
@@ -227,8 +228,11 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     own = 0.0
     if s.seen_slow[s.dominant] and s.pace[s.dominant] > _BLOCK_TICKS and interval > 0.85 * s.pace[s.dominant]:
         own = min(max(30 * (similarity - 0.78), 0.0), 4.0) * (s.credit[s.dominant] > 5)  # on time, however wide
+    if paced and s.last_paced and interval > _BLOCK_TICKS:
+        own = _PACED_ODDS
     odds = _ventricular_odds(s) - own
     shape = learn(s, shape, interval, width, p_wave)
+    leads.note_shape(s, shape, vouched)
     s.ventricular[shape] += max(1 / s.count[shape], 0.15) * (min(max(odds, -5.0), 5.0) - s.ventricular[shape])
     kin = 0.0 if shape == s.dominant else 0.3  # beats of one shape have one origin
     s.last_odds[0], s.last_odds[1] = 1 - kin, kin * s.ventricular[shape] - (1 - kin) * own
@@ -247,7 +251,7 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     row[KNOWN], row[SEEN_SLOW] = s.beats, s.seen_slow[s.dominant]
     if not gap:
         _note_interval(s, interval)
-    s.label_before, s.last_label = s.last_label, label
+    s.label_before, s.last_label, s.last_paced = s.last_label, label, paced
     s.last_doubted = s.logits[N] < max(s.logits[S], s.logits[V], s.logits[F]) + _PLAIN or label != N
     s.last, s.last_sure, s.last_similarity, s.last_shape = position, sure, similarity, shape
     s.beats += 1
@@ -266,8 +270,8 @@ def _take(s: State, now: int, values: Array, cuts: Array) -> None:
             blind, s.present_at[lead] = False, now
             s.seen[lead] += 1
             if cuts[lead] > 0 and not s.left_out[lead] and now > s.cut_at[0] + 4:
-                least = max(_SPIKE_SHARE * s.level[lead], _SPIKE_MV if s.calibrated[lead] else 30 * s.floor[lead])
-                if cuts[lead] > least:
+                least = max(_SPIKE_MV, 3 * s.floor[lead]) if s.calibrated[lead] else 30 * s.floor[lead]
+                if cuts[lead] > max(least, _SPIKE_SHARE * s.level[lead]):
                     s.cut_at[0], s.cut_at[1], s.spike_at = now, s.cut_at[0], now
         s.wave[lead, here] = s.wave[lead, here + RING] = value
         slope = value + s.wave[lead, here + RING - 1] - s.wave[lead, here + RING - 3] - s.wave[lead, here + RING - 4]
@@ -361,7 +365,10 @@ def detect(
                 n_judged += 1
                 if not len(judged):  # training sees the network alone
                     s.logits[BEAT] += _prior(s, tick)
-                if s.logits[BEAT] > -_UNSURE and leads.unwitnessed(s, tick, s.logits[BEAT] > _CERTAIN):
+                testimony = leads.testify(s, tick, s.logits[BEAT] > _CERTAIN)
+                if testimony > 0 and tick - s.last > 0.5 * s.usual:
+                    s.logits[BEAT], s.logits[SPIKE] = max(s.logits[BEAT], _CERTAIN), -np.inf
+                elif testimony < 0 and s.logits[BEAT] > -_UNSURE:
                     s.logits[BEAT] = s.logits[SPIKE] = -np.inf
                 if abs(s.logits[BEAT]) < _UNSURE and now - tick < SECOND_LOOK:
                     s.due = tick + SECOND_LOOK

@@ -1,6 +1,7 @@
 """Judges each lead on its own: whether it shows this patient's beats, and whether it is left out.
 
-A lead that is left out, or that alone shows something, still counts where it shows the beat that it showed before.
+This patient's beats are those that two leads have shown together. A lead that is left out, or that alone shows
+something, still counts where it shows such a beat.
 """
 
 import numpy as np
@@ -19,9 +20,10 @@ _TALLEST_T = 1.6  # where a T wave may lie, only this much is restless
 # Each restless half second adds 1 to a lead's fault and each other takes off a little. It is back at 0.
 _LEFT_OUT_FAULT, _MOST_FAULT, _HEALING = 2.5, 4.0, 0.15
 _DECIDED_TICKS = 112  # every candidate older than this has had its verdict
-_BEATING_TICKS = 400  # without a beat this recent there is nothing to judge a lead by
-_KNOWN_BEATS = 3.0
-_CREDIT_KEPT = 0.88
+_OVERDUE, _JUDGED_TICKS = 1.3, 40  # a witness that has shown no beat for so many usual intervals accuses no other lead
+_KNOWN_BEATS, _VOUCHED = 3.0, 0.7  # a shape is known from so many beats, of which this share was vouched for
+_CREDIT_KEPT, _RESTLESS_KEPT = 0.88, 0.75  # of `shows`, when a lead misses a plain beat, and when it is restless
+_LARGE = 0.5  # share of a beat's envelope from which a lead has plainly seen something
 _QRS_TICKS, _T_TICKS = 17, 60
 
 
@@ -42,7 +44,7 @@ def is_witness(s: State, lead: int, tick: int) -> bool:
 def shows_known_beat(s: State, lead: int, tick: int) -> bool:
     slope, n = since(s.slope[lead], tick - QRS - 4), np.int64(2 * QRS)
     for shape in range(SHAPES):
-        if s.count[shape] > _KNOWN_BEATS and s.template_power[shape, lead] > 0:
+        if s.count[shape] > _KNOWN_BEATS and s.vouched[shape] > _VOUCHED and s.template_power[shape, lead] > 0:
             for shift in range(9):
                 both = dot(slope[shift:], slope[shift:], n) + s.template_power[shape, lead]
                 if 2 * dot(slope[shift:], s.template_slope[shape, lead], n) > OWN_BEAT * both:
@@ -64,42 +66,70 @@ def choose(s: State, tick: int) -> None:
 
 
 @vector_kernel
-def unwitnessed(s: State, tick: int, beat_like: bool) -> bool:
-    """Whether a lead that shows the beats has seen nothing here, and no lead shows one that it knows.
+def testify(s: State, tick: int, beat_like: bool) -> int:
+    """Where a witness has seen nothing: 1 if another lead shows a known beat, and else -1 unless two leads see it.
 
     A witness that misses what is plainly a beat loses credit: it may have gone dead just as the beats changed.
     """
-    missed = 0
+    missed = seen = 0
     for lead in range(s.leads if s.leads > 1 else 0):
         missed |= (is_witness(s, lead, tick) and peak_near(s, lead, tick) < UNSEEN * s.beat_level[lead]) << lead
+    for lead in range(s.leads if missed else 0):
+        if s.used[lead] and not missed >> lead & 1:
+            if shows_known_beat(s, lead, tick):
+                return 1
+            seen += peak_near(s, lead, tick) > _LARGE * s.beat_level[lead]
     for lead in range(s.leads):
-        if missed and s.used[lead] and shows_known_beat(s, lead, tick):
-            return False
-    for lead in range(s.leads):
-        if beat_like and missed == 1 << lead:
+        if (beat_like or seen > 1) and missed == 1 << lead:
             s.shows[lead] *= _CREDIT_KEPT
-    return missed > 0
+    return -1 if missed and seen < 2 else 0
 
 
 @vector_kernel
-def note_beat(s: State, tick: int) -> None:
+def _stands_out(s: State, lead: int, tick: int) -> bool:
+    envelope, before, after = since(s.envelope[lead], tick - 36), 0.0, 0.0
+    for i in range(8):
+        before += envelope[2 * i] / 8
+        after += envelope[52 + i] / 8
+    return peak_near(s, lead, tick) > STANDS_OUT * min(before, after) + TINY
+
+
+@vector_kernel
+def note_beat(s: State, tick: int) -> bool:
+    """Whether the beat is vouched for: by two leads, by a known shape, or by the only lead that can."""
     for i in range(RECENT - 1, 0, -1):
         s.recent[i] = s.recent[i - 1]
     s.recent[0] = tick
+    present = trusted = standing = 0
     for lead in range(s.leads):
         if s.missing_at[lead] < tick - _QRS_TICKS or since(s.wave[lead], tick)[0] != 0:
-            envelope, own, before, after = since(s.envelope[lead], tick - 36), peak_near(s, lead, tick), 0.0, 0.0
-            for i in range(8):
-                before += envelope[2 * i] / 8
-                after += envelope[52 + i] / 8
-            s.shows[lead] += 0.25 * ((own > STANDS_OUT * min(before, after) + TINY) - s.shows[lead])
-            s.beat_level[lead] += (0.2 if s.beat_level[lead] > 0 else 1.0) * (own - s.beat_level[lead])
+            present, trusted = present | 1 << lead, trusted | (not s.left_out[lead]) << lead
+            standing |= _stands_out(s, lead, tick) << lead
+    vouched = False
+    for lead in range(s.leads):
+        if present >> lead & 1:
+            others = trusted & ~(1 << lead)
+            shown = standing >> lead & 1 != 0 and (
+                others & standing != 0 or others == 0 or not s.acquainted or shows_known_beat(s, lead, tick)
+            )
+            if shown:
+                vouched, s.shown_at[lead] = True, tick
+            s.shows[lead] += 0.25 * (shown - s.shows[lead])
+            step = 0.2 if s.beat_level[lead] > 0 else 1.0
+            s.beat_level[lead] += step * (peak_near(s, lead, tick) - s.beat_level[lead])
+    return vouched or standing == 0
+
+
+@vector_kernel
+def note_shape(s: State, shape: int, vouched: bool) -> None:
+    s.vouched[shape] += max(1 / s.count[shape], 0.15) * (vouched - s.vouched[shape])
+    s.acquainted |= s.count[shape] > _KNOWN_BEATS and s.vouched[shape] > _VOUCHED
 
 
 @vector_kernel
 def review(s: State, now: int, ticks: int) -> None:
     """Judge each lead by what it shows between the beats of the last decided `ticks`."""
-    if s.leads == 1 or now - s.last > _BEATING_TICKS or s.beats < 4:
+    if s.leads == 1 or s.beats < 4:
         return
     stray, calmest, end = s.scratch, np.inf, now - _DECIDED_TICKS
     for lead in range(s.leads):
@@ -111,14 +141,17 @@ def review(s: State, now: int, ticks: int) -> None:
                 weight = min(weight, _RESTLESS / _TALLEST_T if tick - s.recent[i] > _QRS_TICKS else 0.0)
         for lead in range(s.leads):
             stray[lead] = max(stray[lead], weight * s.envelope[lead, tick & (RING - 1)] / (s.beat_level[lead] + TINY))
+    due = now - _JUDGED_TICKS - _OVERDUE * s.usual
     for lead in range(s.leads):
-        if is_witness(s, lead, end - ticks):
+        if is_witness(s, lead, end - ticks) and s.shown_at[lead] > due:
             calmest = min(calmest, stray[lead])
     for lead in range(s.leads):
         absent = now - s.present_at[lead] > 2 * ticks
         bad = absent or stray[lead] > _RESTLESS or s.shows[lead] < 1 - SHOWS
         if bad and calmest < _CALM:
             s.fault[lead] = min(s.fault[lead] + 1, _MOST_FAULT)
-        elif not bad:
+        elif stray[lead] > _RESTLESS and s.shown_at[lead] <= due:
+            s.shows[lead] *= _RESTLESS_KEPT
+        elif not bad and s.last > due:
             s.fault[lead] = max(s.fault[lead] - _HEALING, 0.0)
         s.left_out[lead] = s.fault[lead] > (0.0 if s.left_out[lead] else _LEFT_OUT_FAULT)

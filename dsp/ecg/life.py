@@ -10,7 +10,9 @@ from dsp.stage import Condition, Finding
 
 UNKNOWN_S = 16.0  # longer than the lethal alarms and `noise` need to name the cause
 HIGH_S = 30.0
-GRACE_S = 8.0  # after an alarm that explained it, the heart has at least this long to show itself
+# After an alarm that explained it, the heart has up to this long to show itself. The alarm earns that with this share
+# of its length, so that one that comes and goes leaves no silence in between.
+GRACE_S, EARNED = 8.0, 0.25
 ASK_PULSE_S = 3.0  # beats are overdue by then
 PULSE_SPAN_S, PULSE_BREAK_S = 5.0, 2.0  # a pulse shows life if it has had no longer break in this span
 FRESH_S = 3.0  # a rate is valid this long after its last proof, beyond one interval
@@ -25,13 +27,14 @@ class Life:
         self._priority: Priority | None = None
 
     def look(self, look: Look, explained: bool, noisy: bool, found: list[Finding]) -> None:
-        """While `explained` the clock stands still. While `noisy`, that alarm sounds in place of the medium one."""
+        """`explained`: another alarm says why. While `noisy`, that alarm sounds in place of the medium one."""
         at, self._proven = look.at, look.proven
         if look.shown_s > self._shown_s:
             self._shown_s = self._since_s = look.shown_s
             self._doubt_s = at - look.shown_s
         elif explained:
-            self._doubt_s = min(self._doubt_s, UNKNOWN_S - GRACE_S)
+            least_s = min(self._doubt_s + LOOK_S, UNKNOWN_S - GRACE_S)
+            self._doubt_s = max(least_s, min(self._doubt_s, UNKNOWN_S + 1) - EARNED * LOOK_S)
         elif self._doubt_s > ASK_PULSE_S and self._witness.beating(at - PULSE_SPAN_S, at, PULSE_BREAK_S):
             self._since_s, self._doubt_s = at, 0.0
         else:

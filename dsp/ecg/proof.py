@@ -1,7 +1,7 @@
 """Checks each detected beat for proof of a beating heart, by plain measures and with its own memory. No network.
 
-A beat is proof if, on some lead, it stands out and repeats a shape that has been accepted. A shape is accepted once it
-has come twice, is built like a QRS complex, and has shown on a second lead where another lead is able to show beats.
+A beat is proof if, on some lead, it stands out and repeats a shape whose mean is built like a QRS complex. Where
+another lead is able to show beats, the shape must also have come together with one and the same shape there.
 Times are in ticks of 8 ms, and sizes are shares of the deflection's span unless they have a unit.
 """
 
@@ -33,6 +33,7 @@ FAINT_T = 0.025  # a spike or a tap on an electrode has not even this
 SPIKE_BENDS = 0.5  # squared bends over squared slopes, above which a deflection may be a filtered spike
 POP = 4.0  # an electrode's pop rises this many times faster than it falls
 ABLE = 0.6  # share of proven beats that a lead must have shown for its silence to count
+SECONDED, AGREED_BEATS = 0.6, 3.5  # share of a shape's beats that another lead must share; so many settle it for good
 NEEDED, OUT_OF = 2, 5  # so many of the last beats must be proof, since noise repeats a shape now and then
 SHOWING_TICKS = 400
 FORGET_TICKS = 3750  # after 30 s without a signal it may be another patient
@@ -43,7 +44,12 @@ _MEMORY = np.dtype(
     [
         ("average", np.float32, (MAX_LEADS, _SHAPES, _SPAN)),
         ("count", float, (MAX_LEADS, _SHAPES)),
-        ("accepted", np.uint8, (MAX_LEADS, _SHAPES)),
+        ("scatter", float, (MAX_LEADS, _SHAPES)),  # the T wave that noise alone gives one beat
+        ("built", float, (MAX_LEADS, _SHAPES)),  # how often the mean has been found built like a QRS complex
+        ("partner", np.int64, (MAX_LEADS, _SHAPES, MAX_LEADS)),  # the shape on each other lead, when it last came
+        ("seconded", float, (MAX_LEADS, _SHAPES)),
+        ("agreed", np.uint8, (MAX_LEADS, _SHAPES)),
+        ("change", np.float32, (_SPAN,)),
         ("able", float, (MAX_LEADS,)),
         ("proved_at", float, (MAX_LEADS,)),
         ("repeated", np.int64, (MAX_LEADS,)),  # of the beat in hand; -1 if it does not stand out
@@ -95,6 +101,19 @@ def _likeness(wave: Array, mean: Array) -> float:
 
 
 @vector_kernel
+def _t_wave(wave: Array) -> float:
+    """In its own unit. It may be peaked, or low and broad."""
+    peaked = bend(wave, np.int64(_BEFORE + 22), np.int64(_SPAN - 10), np.int64(10))
+    return max(peaked, 0.6 * bend(wave, np.int64(_BEFORE + 32), np.int64(_SPAN - 18), np.int64(18)))
+
+
+@vector_kernel
+def _step(count: float) -> float:
+    """For a running mean that begins with a shape's second beat."""
+    return 1.0 if count < 2.5 else max(1 / (count - 1), 0.1)
+
+
+@vector_kernel
 def _remember(m: Memory, lead: int) -> int:
     """Add the wave in hand to the shape that it repeats, or put it in place of the rarest."""
     shape, shift, best, rarest = -1, _SHIFT, ALIKE, 0
@@ -110,29 +129,59 @@ def _remember(m: Memory, lead: int) -> int:
                 shape, shift, best = known, moved, likeness
     if shape < 0:
         shape = rarest
-        m.count[lead, shape] = m.accepted[lead, shape] = 0
+        m.count[lead, shape] = m.agreed[lead, shape] = 0
     m.count[lead, shape] += 1
     mean, step = m.average[lead, shape], np.float32(max(1 / m.count[lead, shape], 0.1))
     for i in range(_SPAN):
-        mean[i] += step * (m.wave[shift + i] - mean[i])
+        m.change[i] = m.wave[shift + i] - mean[i]
+        mean[i] += step * m.change[i]
+    m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change) - m.scatter[lead, shape])
     return shape
 
 
 @vector_kernel
-def _is_qrs(mean: Array, calibrated: bool, paced: bool, alone: bool) -> bool:
-    """`alone`: the other leads have a signal, and show next to nothing."""
+def _is_qrs(mean: Array, noise: float, calibrated: bool, paced: bool, alone: bool) -> bool:
+    """`noise` is what is left of it in the mean. `alone`: other leads have a signal, and have not shown this shape."""
     span, up, down, slopes, bends = _span(mean, np.int64(_BEFORE)), 1e-30, 1e-30, 1e-30, 0.0
     for i in range(_BEFORE - _HALF, _BEFORE + _HALF):
         up, down = max(up, mean[i + 1] - mean[i - 1]), max(down, mean[i - 1] - mean[i + 1])
         slopes, bends = slopes + (mean[i + 1] - mean[i]) ** 2, bends + (mean[i + 1] - 2 * mean[i] + mean[i - 1]) ** 2
-    t_wave = bend(mean, np.int64(_BEFORE + 22), np.int64(_SPAN - 10), np.int64(10)) / span
+    t_wave = (_t_wave(mean) - noise) / span
     if t_wave > BROAD_T:
         return True
-    if t_wave < FAINT_T and (alone or (paced and bends > SPIKE_BENDS * slopes)):
+    if t_wave < FAINT_T and paced and bends > SPIKE_BENDS * slopes:
         return False
+    if (
+        t_wave < FAINT_T
+        and alone
+        and bend(mean, np.int64(20), np.int64(_BEFORE - 14), np.int64(6)) < FAINT_T * span + noise
+    ):
+        return False  # it has no P wave either
     if max(up / down, down / up) > POP:
         return False
     return max(up, down) > SHARP * span or (calibrated and span > P_WAVE_MV)
+
+
+@vector_kernel
+def _proves(m: Memory, lead: int, leads: int, calibrated: bool, paced: bool) -> bool:
+    shape, seconded, watched, contradicted = m.repeated[lead], False, False, False
+    count = m.count[lead, shape]
+    for other in range(leads):
+        if other != lead:
+            theirs = m.repeated[other]
+            seconded |= theirs >= 0 and theirs == m.partner[lead, shape, other] and m.count[other, theirs] > 1.5
+            m.partner[lead, shape, other] = theirs
+            watched |= m.span[other] >= 0
+            contradicted |= m.span[other] >= 0 and m.able[other] > ABLE
+    if count < 1.5:
+        return False
+    m.seconded[lead, shape] += _step(count) * (seconded - m.seconded[lead, shape])
+    agreed = m.agreed[lead, shape] != 0 or m.seconded[lead, shape] > SECONDED
+    m.agreed[lead, shape] = agreed and (count > AGREED_BEATS or m.agreed[lead, shape] != 0)
+    noise = m.scatter[lead, shape] / np.sqrt(min(count, 16.0))
+    built = _is_qrs(m.average[lead, shape], noise, calibrated, paced, watched and not agreed)
+    m.built[lead, shape] += _step(count) * (built - m.built[lead, shape])
+    return m.built[lead, shape] > 0.5 and (agreed or not contradicted)
 
 
 @vector_kernel
@@ -148,21 +197,7 @@ def _judge(m: Memory, ticks: Array, row: int, position: float, calibrated: Array
         shown = m.span[lead] > (LEAST_MV if calibrated[lead] else 0.0) and _stands_out(m.wave, np.int64(middle))
         m.repeated[lead] = _remember(m, lead) if shown else -1
     for lead in range(leads):
-        shape = m.repeated[lead]
-        if shape < 0:
-            continue
-        if m.count[lead, shape] > 1.5 and not m.accepted[lead, shape]:
-            seconded = contradicted = False
-            largest = -1.0
-            for other in range(leads):
-                if other != lead:
-                    seconded |= m.repeated[other] >= 0 and m.count[other, m.repeated[other]] > 1.5
-                    contradicted |= m.able[other] > ABLE and m.span[other] >= 0
-                    largest = max(largest, m.span[other])
-            alone = not seconded and 0 <= largest < 0.25 * m.span[lead]
-            if seconded or not contradicted:
-                m.accepted[lead, shape] = _is_qrs(m.average[lead, shape], calibrated[lead], paced, alone)
-        if m.accepted[lead, shape]:
+        if m.repeated[lead] >= 0 and _proves(m, lead, leads, calibrated[lead], paced):
             proof, m.proved_at[lead] = True, position
     for lead in range(leads if proof else 0):
         m.able[lead] += 0.3 * ((m.proved_at[lead] == position) - m.able[lead])
@@ -203,7 +238,7 @@ def examine(
         for lead in range(ticks.shape[1]):
             out[k, SHOWING] += (now - m.proved_at[lead] < SHOWING_TICKS) * 2**lead
             for shape in range(_SHAPES if now - m.seen_at > FORGET_TICKS else 0):
-                m.count[lead, shape] = m.accepted[lead, shape] = m.able[lead] = m.proofs = m.judged = 0
+                m.count[lead, shape] = m.able[lead] = m.proofs = m.judged = 0
         # The first beat of a shape can never be proof.
         out[k, SHOWN_AT], out[k, SHARE] = m.shown_at, _proofs(m, np.int64(_KEPT)) / min(max(m.judged - 1, 1), _KEPT)
     return out

@@ -28,6 +28,8 @@ HIDDEN_BEAT = (1.8, 2.2)  # and one that is so many times the others hides a bea
 FALTERING = 0.4  # a steady pulse that falters with the run is a second opinion: this share of the threshold will do
 SURE = 0.9  # the detector's confidence from which a beat is plain to see
 MISSED = 1.6  # an interval of this many usual ones, and twice the shortest, may hide a beat
+OWN_BPM = 130.0  # under this rate, a wide beat that is paced or known as the patient's own is no VT
+PACED_BEATS = 3  # in a row; a pacemaker that fires into VT meets fewer
 UNCOUNTED_BPM = 150.0  # beats that the waveform shows and the detector cannot count are at least this fast
 
 Row = list[float]
@@ -53,6 +55,7 @@ class Runs:
         self._beats: deque[tuple[float, Row]] = deque(maxlen=40)
         self._suspects = 0  # how many of the last beats in a row may be ventricular
         self.usual_beats = 0  # or are the patient's own, as it has been seen at a slow rate
+        self._paced = 0  # or follow a pacing spike
         self._usual_width, self._usual_rr_s = 0.0, 0.8
 
     def pace(self, at: float) -> tuple[float | None, bool]:
@@ -73,8 +76,10 @@ class Runs:
             self._suspects, self._usual_width = 0, 0.0
         self._beats.append((beat.t, row))
         similarity = row[detector.SIMILARITY]
-        if row[detector.VENTRICULAR] < next(odds for least, odds in SUSPECT_ODDS if similarity > least):
-            self._suspects, self.usual_beats = 0, (self.usual_beats + 1) * int(row[detector.SEEN_SLOW])
+        self._paced = (self._paced + 1) * (beat.paced and (beat.rr_ms or math.inf) > 60000 / OWN_BPM)
+        paced = self._paced >= PACED_BEATS
+        if paced or row[detector.VENTRICULAR] < next(odds for least, odds in SUSPECT_ODDS if similarity > least):
+            self._suspects, self.usual_beats = 0, (self.usual_beats + 1) * int(paced or row[detector.SEEN_SLOW])
             self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)
             self._usual_rr_s += 0.1 * ((beat.rr_ms or 800) / 1000 - self._usual_rr_s)
             return None

@@ -117,7 +117,8 @@ class Silence:
         self._calm_s = self.restless_s = self._unseen_s = 0.0
         self.watch(at)
 
-    def look(self, look: Look, ventricular: str | None, found: list[Finding]) -> None:
+    def look(self, look: Look, ventricular: str | None, bare_spikes: bool, found: list[Finding]) -> None:
+        """While there are `bare_spikes`, which no beat follows, the unrest is theirs."""
         at = look.at
         if look.seen:
             self.signal_s = at
@@ -140,7 +141,7 @@ class Silence:
         if look.seen < 1:
             self._unseen_s = min(self._unseen_s + GAP_WEIGHT * (1 - look.seen) * LOOK_S, at - self.silent_s)
             self.watch(at)
-        if look.seen and look.unrest < UNREST:
+        if look.seen and (look.unrest < UNREST or bare_spikes):
             self._calm_s += look.seen * LOOK_S
         elif look.seen and at - self.beat_s > T_WAVE_S:
             self.restless_s += LOOK_S

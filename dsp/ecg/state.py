@@ -47,6 +47,9 @@ STATE = np.dtype(
         ("spike_told", float),
         ("probation", np.int64),  # so many more unfamiliar beats, and the patient is learnt afresh
         ("shows", float, (MAX_LEADS,)),  # the share of recent beats that stood out on the lead
+        ("shown_at", float, (MAX_LEADS,)),  # the last of them
+        ("vouched", float, (SHAPES,)),  # the share of a shape's beats that were vouched for
+        ("acquainted", np.uint8),  # some shape is known to be this patient's
         ("beat_level", float, (MAX_LEADS,)),  # their envelope, whether or not the lead was used
         ("fault", float, (MAX_LEADS,)),
         ("left_out", np.uint8, (MAX_LEADS,)),
@@ -101,6 +104,7 @@ STATE = np.dtype(
         ("last_median", float),
         ("last_least_scatter", float),
         ("last_doubted", np.uint8),
+        ("last_paced", np.uint8),
         ("last_odds", float, (2,)),  # the factor on the network's log odds of V, and what is added to them
         ("last_used", np.uint8, (MAX_LEADS,)),
         ("beat", _F, (MAX_LEADS, SPAN)),
@@ -127,7 +131,7 @@ def new_state(calibrated: list[bool], paced: bool) -> Array:
 @vector_kernel
 def forget_patient(s: State) -> None:
     """Also the state in which a stream begins."""
-    s.beats = s.probation = s.dominant = s.last_shape = s.last_label = s.label_before = 0
+    s.beats = s.probation = s.acquainted = s.dominant = s.last_shape = s.last_label = s.label_before = 0
     s.last_sure = s.last_similarity = s.supraventricular = 0.0
     s.usual, s.sinus, s.scatter, s.sinus_scatter = 100.0, 100.0, 0.3, 0.1
     for i in range(HISTORY):

@@ -11,7 +11,7 @@ from typing import Any
 
 from dsp.ecg.looks import LOOK_S, WINDOW_S, Look
 from dsp.ecg.pulse import UNMOVED, Witness
-from dsp.ecg.runs import Row, Runs
+from dsp.ecg.runs import OWN_BPM, Row, Runs
 from dsp.events import Beat, Episode, episode_id
 from dsp.stage import Finding, Flag
 
@@ -22,7 +22,7 @@ DOUBT_ODDS = 2.0  # in VF a look must be this much against it to count: doubt do
 CHAOTIC_SHARE, ORDERLY_SHARE = 0.75, 0.15  # of the evidence that is for VF rather than VT: to begin, and to end
 LASTING_S = 5.5  # a shorter run whose every beat is plain to see is left to be counted
 RUN_OVER_S = 1.5  # a verified run goes on until this long after its last beat
-OWN_BEATS, OWN_BPM = 4, 130.0  # so many of the patient's own beats in a row, under this rate, are a block or pacing
+OWN_BEATS = 3  # so many of the patient's own beats in a row are a block or pacing
 FASTEST_PULSE_S = 0.35  # a steady pulse must be slower than this to refute the waveform
 
 
@@ -70,12 +70,17 @@ class Ventricular:
         self._episode: Episode | None = None
         self._evidence = self._since_s = self._vf_share = 0.0
         self._run_s = -math.inf  # the last beat of a verified run
-        self._left_out = 0
+        self._left_out, self._counted = 0, True
         self._signs = {Sign.FADED}
 
     @property
     def called(self) -> str | None:
         return CALLED.get(self.state)
+
+    @property
+    def uncounted(self) -> bool:
+        """Whether a ventricular waveform may hide beats, so that a rate would be too low."""
+        return self.state not in (State.CALM, State.RUN) and not self._counted
 
     def beat(self, beat: Beat, row: Row, found: list[Finding]) -> None:
         if run := self._runs.take(beat, row, self._left_out, self.state is not State.VFIB, found):
@@ -91,7 +96,7 @@ class Ventricular:
         limits, (bpm, counted) = self._limits["vtach"], self._runs.pace(at)
         seconds, running = round(at - self._since_s, 1), at - self._run_s < RUN_OVER_S
         fast = bpm is None or (bpm > limits["bpm"] and seconds * bpm / 60 >= limits["beats"])
-        full = self._evidence >= MOST_ODDS
+        full, self._counted = self._evidence >= MOST_ODDS, counted
         own = counted and self._runs.usual_beats >= OWN_BEATS and (bpm or 0) < OWN_BPM
         waiting = self.state in (State.CALM, State.RUN) and self._evidence >= ONSET_ODDS
         signs = {

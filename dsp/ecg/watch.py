@@ -109,7 +109,7 @@ class Watch(Stage):
         self._until(at, found)
         self._ventricular.look(look, found)
         called = self._ventricular.called
-        silence.look(look, called, found)
+        silence.look(look, called, self._capture.failing, found)
         self._follow(at, found)
         if before and not called:
             self._rate.after_run(at, at - silence.beat_s - VERDICT_S, found)
@@ -180,6 +180,8 @@ class Watch(Stage):
             bpm, validity = int(rate.bpm * 10 + 0.5) / 10, "valid"
             if self._ecg and at - silence.readable_s > FRESH_S + rate.interval_s:
                 validity, reason = "questionable", "noisy signal"
+            elif self._ecg and self._ventricular.uncounted:
+                validity, reason = "questionable", "the beats of a ventricular rhythm are hard to count"
             elif self._ecg and not self._life.vouches(at, rate.bpm, rate.interval_s):
                 validity, reason = "questionable", "the beats are not confirmed"
         found.append(Index(t=at, at=at, name="hr", values={"bpm": bpm}, validity=validity, reason=reason))

@@ -22,6 +22,7 @@ COLUMNS = 5
 SURE = 7.0
 
 FLAT_MV = 0.022  # RMS; waves under about 0.1 mV from peak to peak count as asystole
+STILL_MV = 0.012  # two leads as still as this outvote a third, since no axis of the heart is square to both
 FULL_MV = 0.06  # a smaller lead has less weight
 STRANGER = 0.12  # the weight against VT and VF of a lead that does not show the patient's beats
 MOST_MISSING = 0.45  # of a window
@@ -123,9 +124,10 @@ def verdicts(
         for lead in range(ticks.shape[1]):
             trusted = trusted or (not left_out[k] >> lead & 1 and prepare(ticks, ends[k], lead, False, x) > 0)
         total = odds = fibrillation = ventricular = 0.0
-        most, least, noisy = -SURE, SURE, 1.0
+        most, least, noisy, flat = -SURE, SURE, 1.0, 0
         for lead in range(ticks.shape[1]):
             rms = 0.0 if trusted and left_out[k] >> lead & 1 else prepare(ticks, ends[k], lead, calibrated[lead], x)
+            flat += calibrated[lead] and 0 < rms < STILL_MV
             if rms > (FLAT_MV if calibrated[lead] else 0.0):
                 classify(net, x, chances)
                 chance = min(max(np.float64(chances[TACHYCARDIA] + chances[FIBRILLATION]), 1e-9), 1 - 1e-6)
@@ -136,7 +138,7 @@ def verdicts(
                 total, odds = total + weight, odds + weight * own
                 most, least, noisy = max(most, own), min(least, own), min(noisy, chances[ARTEFACT])
                 fibrillation, ventricular = fibrillation + chances[FIBRILLATION], ventricular + chance
-        if total > 0:
+        if total > 0 and flat < 2:
             row[VENTRICULAR], row[MOST], row[LEAST] = odds / total, most, least
             row[FIBRILLATING], row[NOISY] = fibrillation / ventricular, noisy
     return out
