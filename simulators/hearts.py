@@ -120,6 +120,17 @@ def afib(strip: Strip, heart: Heart, span: tuple[float, float], random: Random) 
         strip.add(0.4 * heart.p_wave, t)
 
 
+def flutter(strip: Strip, heart: Heart, span: tuple[float, float], random: Random) -> float:
+    """A sawtooth from the atria, of which every second to fourth wave is conducted."""
+    per_min, ratio = random.uniform(250, 330), random.choice([2, 2, 3, 4])
+    rows = strip.samples[int(span[0] * strip.rate_hz) : int(span[1] * strip.rate_hz)]
+    turns = 2 * np.pi * per_min / 60 * np.arange(len(rows))[:, None] / strip.rate_hz + random.uniform(0, 7, LEADS)
+    rows += (np.sin(turns) + random.uniform(0.1, 0.5) * np.sin(2 * turns)) * random.uniform(0.03, 0.22, LEADS)
+    for t in _pace(span, per_min / ratio, 0.0, random):
+        strip.beat(heart.qrs_t, t, "N", 60 * ratio / per_min)
+    return float(per_min / ratio)
+
+
 def _stimulate(strip: Strip, times_s: Array, random: Random) -> None:
     """A pacemaker's spikes with their afterpotential, as sharp as they come or through a monitor's filters."""
     rate_hz, n = strip.rate_hz, int(0.3 * strip.rate_hz)
@@ -221,7 +232,13 @@ def vfib(strip: Strip, heart: Heart, span: tuple[float, float], random: Random) 
     rows += (heart.fibrillation or _drawn_fibrillation)(np.arange(len(rows)) / strip.rate_hz, random)
 
 
-HARMLESS: dict[str, Rhythm] = {"sinus": _conducted(56, 98), "fast": _conducted(100, 116), "afib": afib, "paced": paced}
+HARMLESS: dict[str, Rhythm] = {
+    "sinus": _conducted(56, 98),
+    "fast": _conducted(100, 116),
+    "afib": afib,
+    "flutter": flutter,
+    "paced": paced,
+}
 GRAVE: dict[str, Rhythm] = {
     each.__name__: each for each in (vfib, vtach, asystole, p_waves, no_capture, block, long_qt)
 }

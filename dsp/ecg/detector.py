@@ -40,6 +40,7 @@ _UNSURE, _CERTAIN = 2.2, 4.0
 _TALL_TICKS = 280
 _BLOCK_TICKS = 58  # 130 bpm
 _NOISY = 0.45
+_SMALL_BEAT_MV, _LARGE_BEAT_MV = 0.15, 1.5  # envelopes; until the patient is known, the beats may be small
 _LEAST_SEEN = 0.25  # a lead with less of a status's ticks says nothing
 _HOLE_TICKS = 63  # across a shorter gap, an interval counts if it is like those before
 _SPIKE_SHARE, _SPIKE_MV = 0.3, 0.25  # a spike that was cut out counts from this share of a beat, and this height
@@ -106,7 +107,7 @@ def _prior(s: State, tick: int) -> float:
             for i in range(0, 200, 4):
                 below += envelope[i] < envelope[200] / 4
             calm = max(calm, below / 50)
-    if share < 0.15:
+    if share < 0.15 and s.acquainted:
         return -5.0  # a blocked P wave
     if 0.25 < share < 0.7 and calm > 0.3 and tick - s.last > 60 and s.last_label == V:
         return 2.0  # a small beat between ectopic ones
@@ -315,9 +316,9 @@ def _status(s: State, now: int, row: Array) -> None:
     for lead in range(s.leads):
         if s.seen[lead] > _LEAST_SEEN * STATUS_TICKS and not (trusted and s.left_out[lead]):
             seen = max(seen, s.seen[lead] / STATUS_TICKS)
-            scale = s.level[lead] if s.level[lead] > 0 else 0.5 if s.calibrated[lead] else np.inf
-            if s.calibrated[lead]:
-                scale = min(max(scale, 0.15), 1.5)  # neither a dead lead nor an artefact sets what is noisy
+            scale = s.level[lead] if s.level[lead] > 0 else np.inf
+            if s.calibrated[lead]:  # neither a dead lead nor an artefact sets what is noisy
+                scale = min(max(scale, _SMALL_BEAT_MV), _LARGE_BEAT_MV) if s.acquainted else _SMALL_BEAT_MV
             unrest = min(unrest, s.unrest[lead] / s.seen[lead] / scale)
         s.unrest[lead] = s.seen[lead] = 0
         # Sums start afresh, so that rounding left by a huge artefact does not stay.
@@ -328,7 +329,7 @@ def _status(s: State, now: int, row: Array) -> None:
     row[STATUS_TICK], row[SEEN], row[UNREST] = now, seen, unrest if seen else 0.0
     row[SPIKE_AT], row[LEFT_OUT] = -1.0 if s.spike_at == s.spike_told else s.spike_at, left_out
     s.spike_told = s.spike_at
-    if _NOISY < unrest < np.inf:
+    if _NOISY * (1 if s.acquainted else 3) < unrest < np.inf:
         s.noisy_at = now - STATUS_TICKS // 2
         if s.between_at < s.last < now - STATUS_TICKS - 60:
             s.between_at = now

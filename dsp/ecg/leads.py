@@ -21,10 +21,11 @@ _TALLEST_T = 1.6  # where a T wave may lie, only this much is restless
 _LEFT_OUT_FAULT, _MOST_FAULT, _HEALING = 2.5, 4.0, 0.15
 _DECIDED_TICKS = 112  # every candidate older than this has had its verdict
 _OVERDUE, _JUDGED_TICKS = 1.3, 40  # a witness that has shown no beat for so many usual intervals accuses no other lead
+_FITTING = 0.6  # a lead whose beats fit their templates this well is alive, though they may not stand out, as in VT
 _KNOWN_BEATS, _VOUCHED = 3.0, 0.7  # a shape is known from so many beats, of which this share was vouched for
 _CREDIT_KEPT, _RESTLESS_KEPT = 0.88, 0.75  # of `shows`, when a lead misses a plain beat, and when it is restless
-_LARGE = 0.5  # share of a beat's envelope from which a lead has plainly seen something
-_QRS_TICKS, _T_TICKS = 17, 60
+_LARGE = 0.25  # share of a beat's envelope from which a lead has plainly seen something
+_QRS_TICKS, _T_TICKS, _SHIFT = 17, 60, 9
 
 
 @vector_kernel
@@ -42,10 +43,12 @@ def is_witness(s: State, lead: int, tick: int) -> bool:
 
 @vector_kernel
 def shows_known_beat(s: State, lead: int, tick: int) -> bool:
-    slope, n = since(s.slope[lead], tick - QRS - 4), np.int64(2 * QRS)
+    slope, n = since(s.slope[lead], tick - QRS - _SHIFT), np.int64(2 * QRS)
+    if peak_near(s, lead, tick) < _LARGE * min(s.level[lead], s.beat_level[lead]):
+        return False
     for shape in range(SHAPES):
         if s.count[shape] > _KNOWN_BEATS and s.vouched[shape] > _VOUCHED and s.template_power[shape, lead] > 0:
-            for shift in range(9):
+            for shift in range(2 * _SHIFT + 1):
                 both = dot(slope[shift:], slope[shift:], n) + s.template_power[shape, lead]
                 if 2 * dot(slope[shift:], s.template_slope[shape, lead], n) > OWN_BEAT * both:
                     return True
@@ -147,7 +150,7 @@ def review(s: State, now: int, ticks: int) -> None:
             calmest = min(calmest, stray[lead])
     for lead in range(s.leads):
         absent = now - s.present_at[lead] > 2 * ticks
-        bad = absent or stray[lead] > _RESTLESS or s.shows[lead] < 1 - SHOWS
+        bad = absent or stray[lead] > _RESTLESS or (s.shows[lead] < 1 - SHOWS and s.match[lead] < _FITTING)
         if bad and calmest < _CALM:
             s.fault[lead] = min(s.fault[lead] + 1, _MOST_FAULT)
         elif stray[lead] > _RESTLESS and s.shown_at[lead] <= due:

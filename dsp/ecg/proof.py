@@ -38,7 +38,7 @@ NEEDED, OUT_OF = 2, 5  # so many of the last beats must be proof, since noise re
 SHOWING_TICKS = 400
 FORGET_TICKS = 3750  # after 30 s without a signal it may be another patient
 
-_BEFORE, _AFTER, _HALF, _SHIFT = 52, 60, 11, 5
+_BEFORE, _AFTER, _HALF, _SHIFT = 52, 60, 11, 9
 _SPAN, _SHAPES, _WAITING, _KEPT = _BEFORE + _AFTER, 5, 16, 8
 _MEMORY = np.dtype(
     [
@@ -121,9 +121,10 @@ def _remember(m: Memory, lead: int) -> int:
         m.count[lead, known] *= 0.98
         if m.count[lead, known] < m.count[lead, rarest]:
             rarest = known
-        if m.count[lead, known] == 0 or best > 0.95:
-            continue
-        for moved in range(2 * _SHIFT + 1):
+        for k in range(2 * _SHIFT + 1):
+            if m.count[lead, known] == 0 or best > 0.96:
+                break
+            moved = _SHIFT + (k + 1) // 2 * (1 - 2 * (k % 2))  # from the middle outwards
             likeness = _likeness(m.wave[moved:], m.average[lead, known])
             if likeness > best:
                 shape, shift, best = known, moved, likeness

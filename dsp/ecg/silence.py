@@ -18,6 +18,7 @@ from dsp.stage import Condition, Finding
 
 LOST_S = 2.0  # without a signal for this long, it is lost
 UNREST = 0.35  # a beat could hide in more activity than this share of its own
+STRANGER = 3.0  # until a beat is proven, unrest is that beside a small one: this much more counts as calm, this slowly
 CALM_SHARE = 0.6  # of the asystole limit, for which the ECG must have been calm enough to show a beat
 GAP_WEIGHT = 1.5  # missing signal puts asystole off by this many times its length, since a beat may lie in each gap
 AFTER_VF_S = 2.0  # VF has been over for about this long when the waveform says so
@@ -143,6 +144,8 @@ class Silence:
             self.watch(at)
         if look.seen and (look.unrest < UNREST or bare_spikes):
             self._calm_s += look.seen * LOOK_S
+        elif look.seen and look.shown_s < 0 and look.unrest < STRANGER * UNREST:
+            self._calm_s += look.seen * LOOK_S / STRANGER
         elif look.seen and at - self.beat_s > T_WAVE_S:
             self.restless_s += LOOK_S
             self._calm_s = max(0.0, self._calm_s - LOOK_S)

@@ -77,10 +77,11 @@ class Ventricular:
     def called(self) -> str | None:
         return CALLED.get(self.state)
 
-    @property
-    def uncounted(self) -> bool:
-        """Whether a ventricular waveform may hide beats, so that a rate would be too low."""
-        return self.state not in (State.CALM, State.RUN) and not self._counted
+    def hides_beats(self, looks_normal: bool) -> bool:
+        """Whether a ventricular waveform may make the rate too low."""
+        return (self.state is State.VTACH and looks_normal) or not (
+            self.state in (State.CALM, State.RUN) or self._counted
+        )
 
     def beat(self, beat: Beat, row: Row, found: list[Finding]) -> None:
         if run := self._runs.take(beat, row, self._left_out, self.state is not State.VFIB, found):

@@ -180,7 +180,7 @@ class Watch(Stage):
             bpm, validity = int(rate.bpm * 10 + 0.5) / 10, "valid"
             if self._ecg and at - silence.readable_s > FRESH_S + rate.interval_s:
                 validity, reason = "questionable", "noisy signal"
-            elif self._ecg and self._ventricular.uncounted:
+            elif self._ecg and self._ventricular.hides_beats(bpm <= self._limits["hr_high"]["bpm"]):
                 validity, reason = "questionable", "the beats of a ventricular rhythm are hard to count"
             elif self._ecg and not self._life.vouches(at, rate.bpm, rate.interval_s):
                 validity, reason = "questionable", "the beats are not confirmed"

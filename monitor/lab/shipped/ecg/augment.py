@@ -288,6 +288,12 @@ class Noises:
             return slice(first, min(first + int(log_uniform(random, least_s, most_s) * rate_hz), n))
 
         together = stretch(2, 20)
+        if random.random() < 0.15 * harsh:  # electrodes that have just been put on settle
+            rows = slice(0, min(int(random.uniform(0.6, 4) * rate_hz), n))
+            fading = np.linspace(1, 0, rows.stop) ** 2 * log_uniform(random, 1.5, 10)
+            for lead in range(leads):
+                x[rows, lead] += self.draw(random, rows.stop, rate_hz, tremor=0) * fading * sizes[lead]
+            buried[rows] |= fading[:, None] > 1.5
         for lead in range(leads):
             size = sizes[lead] / np.sqrt(8)
             if random.random() < 0.5 * harsh:
