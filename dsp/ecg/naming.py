@@ -22,6 +22,7 @@ MOST_NOISE, MOST_UNCLEAR = 0.5, 0.3  # mean noise of the beats, and share of Q b
 PACED_SHARE, ECTOPIC_SHARE = 0.5, 0.3  # of the beats: `paced` from the first, no longer `sinus` from the second
 SINUS_P_WAVE = 0.3  # with less correlation than this before its beats, a rhythm is not called sinus
 UNEVEN = 0.12  # nor is one whose intervals change by more than this share, in the median
+ESCAPE_MS = 1550.0  # nor one as slow as the escape rhythm of a heart block
 STEADY = 0.012  # intervals that change by less are no AF, whatever else is seen
 
 # Conditions that name the rhythm by themselves, gravest first.
@@ -120,4 +121,7 @@ class Naming(Stage):
         if "afib" in self._open:  # it takes more to end an episode, and the name should not say otherwise meanwhile
             return "afib" if afib > self._model.card.threshold / 2 else "other"
         ectopic = (recent[:, _LABEL] > 0).mean() >= ECTOPIC_SHARE
-        return "other" if ectopic or strip["p_wave"] < SINUS_P_WAVE or strip["median_step"] > UNEVEN else "sinus"
+        odd = (
+            strip["p_wave"] < SINUS_P_WAVE or strip["median_step"] > UNEVEN or np.median(recent[:, _RR_MS]) > ESCAPE_MS
+        )
+        return "other" if ectopic or odd else "sinus"

@@ -12,6 +12,7 @@ from dsp import models
 from dsp.ecg import detector, waveform
 from dsp.ecg.looks import WINDOW_S, Looks
 from dsp.ecg.pulse import UNMOVED, Witness
+from dsp.ecg.shapes import SAME
 from dsp.events import Beat
 from dsp.stage import Finding, Tap
 
@@ -30,6 +31,9 @@ SURE = 0.9  # the detector's confidence from which a beat is plain to see
 MISSED = 1.6  # an interval of this many usual ones, and twice the shortest, may hide a beat
 OWN_BPM = 130.0  # under this rate, a wide beat that is paced or known as the patient's own is no VT
 PACED_BEATS = 3  # in a row; a pacemaker that fires into VT meets fewer
+# A wide tachycardia that has never been seen slow is VT until proven otherwise, if it lasts and the labeller has doubts.
+WIDE, WIDE_BEATS, WIDE_ODDS = 3.0, 14, -3.0  # width is a QRS's size over its steepness, in ticks
+NARROW, NARROW_ODDS = 2.4, -4.0  # a narrow beat that is surely not V is conducted, however fast, as in flutter
 UNCOUNTED_BPM = 150.0  # beats that the waveform shows and the detector cannot count are at least this fast
 
 Row = list[float]
@@ -55,7 +59,7 @@ class Runs:
         self._beats: deque[tuple[float, Row]] = deque(maxlen=40)
         self._suspects = 0  # how many of the last beats in a row may be ventricular
         self.usual_beats = 0  # or are the patient's own, as it has been seen at a slow rate
-        self._paced = 0  # or follow a pacing spike
+        self.narrow_beats = self._wide = self._paced = 0  # or are narrow, are wide, or follow a pacing spike
         self._usual_width, self._usual_rr_s = 0.0, 0.8
 
     def pace(self, at: float) -> tuple[float | None, bool]:
@@ -75,9 +79,28 @@ class Runs:
         if not row[detector.KNOWN]:
             self._suspects, self._usual_width = 0, 0.0
         self._beats.append((beat.t, row))
-        similarity = row[detector.SIMILARITY]
         self._paced = (self._paced + 1) * (beat.paced and (beat.rr_ms or math.inf) > 60000 / OWN_BPM)
-        paced = self._paced >= PACED_BEATS
+        paced, odds = self._paced >= PACED_BEATS, row[detector.VENTRICULAR]
+        self.narrow_beats = (self.narrow_beats + 1) * (row[detector.WIDTH] < NARROW and odds < NARROW_ODDS)
+        return self._suspect_run(beat, row, paced, left_out, wanted, found) or self._wide_run(beat, row, paced)
+
+    def _wide_run(self, beat: Beat, row: Row, paced: bool) -> Verified | None:
+        limits, own = self._limits["vtach"], row[detector.SEEN_SLOW] and row[detector.SIMILARITY] > SAME
+        wide = row[detector.WIDTH] > WIDE and row[detector.VENTRICULAR] > WIDE_ODDS and row[detector.SURE] > SURE
+        fast = (beat.rr_ms or math.inf) < 60000 / limits["bpm"]
+        n = max(WIDE_BEATS, int(limits["beats"]))
+        # One beat that does not fit, such as a fusion beat, does not end it.
+        self._wide = min(self._wide + 1, n + 4) if wide and fast and not (own or paced) else max(self._wide - 4, 0)
+        if self._wide < n:
+            return None
+        onset_s = self._beats[-n][0]
+        evidence = {"bpm": round(60 * (n - 1) / (beat.t - onset_s)), "limit_bpm": limits["bpm"], "beats": n}
+        return Verified(onset_s, {"source": "beats", **evidence, "probability": None})
+
+    def _suspect_run(
+        self, beat: Beat, row: Row, paced: bool, left_out: int, wanted: bool, found: list[Finding]
+    ) -> Verified | None:
+        similarity = row[detector.SIMILARITY]
         if paced or row[detector.VENTRICULAR] < next(odds for least, odds in SUSPECT_ODDS if similarity > least):
             self._suspects, self.usual_beats = 0, (self.usual_beats + 1) * int(paced or row[detector.SEEN_SLOW])
             self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)

@@ -142,7 +142,9 @@ class Silence:
         if look.seen < 1:
             self._unseen_s = min(self._unseen_s + GAP_WEIGHT * (1 - look.seen) * LOOK_S, at - self.silent_s)
             self.watch(at)
-        if look.seen and (look.unrest < UNREST or bare_spikes):
+        if ventricular and look.shown_s < 0:
+            self._calm_s = 0.0  # with no beat to measure it by, an uncalibrated waveform may seem calm
+        elif look.seen and (look.unrest < UNREST or bare_spikes):
             self._calm_s += look.seen * LOOK_S
         elif look.seen and look.shown_s < 0 and look.unrest < STRANGER * UNREST:
             self._calm_s += look.seen * LOOK_S / STRANGER

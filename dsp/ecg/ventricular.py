@@ -22,7 +22,7 @@ DOUBT_ODDS = 2.0  # in VF a look must be this much against it to count: doubt do
 CHAOTIC_SHARE, ORDERLY_SHARE = 0.75, 0.15  # of the evidence that is for VF rather than VT: to begin, and to end
 LASTING_S = 5.5  # a shorter run whose every beat is plain to see is left to be counted
 RUN_OVER_S = 1.5  # a verified run goes on until this long after its last beat
-OWN_BEATS = 3  # so many of the patient's own beats in a row are a block or pacing
+OWN_BEATS = 3  # so many of the patient's own beats in a row are a block, pacing or flutter
 FASTEST_PULSE_S = 0.35  # a steady pulse must be slower than this to refute the waveform
 
 
@@ -40,7 +40,7 @@ class Sign(Enum):
     CHAOTIC = auto()  # it is at its most, and for VF
     ORDERLY = auto()
     RACING = auto()  # the waveform has lasted for the limit's beats, above its rate
-    OWN_BEAT = auto()  # it is the patient's own wide beat, and no run is verified
+    OWN_BEAT = auto()  # it is the patient's own beat, and no run is verified
     RUNNING = auto()  # a run of beats is verified
     RUN_OVER = auto()
 
@@ -98,7 +98,7 @@ class Ventricular:
         seconds, running = round(at - self._since_s, 1), at - self._run_s < RUN_OVER_S
         fast = bpm is None or (bpm > limits["bpm"] and seconds * bpm / 60 >= limits["beats"])
         full, self._counted = self._evidence >= MOST_ODDS, counted
-        own = counted and self._runs.usual_beats >= OWN_BEATS and (bpm or 0) < OWN_BPM
+        own = counted and (self._runs.usual_beats if (bpm or 0) < OWN_BPM else self._runs.narrow_beats) >= OWN_BEATS
         waiting = self.state in (State.CALM, State.RUN) and self._evidence >= ONSET_ODDS
         signs = {
             Sign.CONVINCED: waiting and (self._witness.unmoved(self._since_s, at, FASTEST_PULSE_S) or 0.0) <= UNMOVED,

@@ -59,7 +59,7 @@ def test_any_cutting_gives_the_same_ticks_and_each_by_the_time_it_says(rate_hz, 
     x[random.integers(3000) :][:80, 0] = random.choice([np.nan, np.inf, 1e300])
     front, pieces = FrontEnd(rate_hz, 2), []
     for start, end in itertools.pairwise([0, *sorted(cuts), 3000]):
-        first, ticks = front.push(start, x[start:end])
+        first, ticks, _ = front.push(start, x[start:end])
         assert all(start <= round(front.known_s(first + k) * rate_hz) < end for k in range(len(ticks)))
         pieces.append(ticks)
     np.testing.assert_array_equal(np.concatenate(pieces), FrontEnd(rate_hz, 2).push(0, x)[1])

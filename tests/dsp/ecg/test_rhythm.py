@@ -14,8 +14,8 @@ from support import episodes, indices, started
 LETHAL = ("asystole", "vfib", "vtach")
 
 
-def after_sinus(rhythm, seconds):
-    return recorded([("sinus", 20), (rhythm, seconds), ("sinus", 25)])[0]
+def after_sinus(rhythm, seconds, then_s=25):
+    return recorded([("sinus", 20), (rhythm, seconds), ("sinus", then_s)])[0]
 
 
 def pulse_wave(times_s, seconds, rate_hz=250):
@@ -45,7 +45,7 @@ def with_pulse(x, times_s):
 )
 @pytest.mark.parametrize("leads", [1, 2])
 def test_each_rhythm_raises_its_alarm_in_time_with_evidence_and_then_ends_it(rhythm, seconds, code, within_s, leads):
-    events = watch(after_sinus(rhythm, seconds)[:, :leads])
+    events = watch(after_sinus(rhythm, seconds, 90)[:, :leads])
     (alarm,) = started(events, code)
     assert 20 < alarm.at <= 20 + within_s
     assert alarm.evidence
@@ -131,7 +131,7 @@ def test_behind_noise_a_pulse_that_stops_is_asystole_and_a_missing_wave_is_not(w
 
 def test_limits_belong_to_the_bed():
     x = after_sinus("tachycardia", 20)
-    assert not started(watch(x, hr_high={"bpm": 180}, extreme_tachy={"bpm": 200}))
+    assert not started(watch(x, hr_high={"bpm": 180}, extreme_tachy={"bpm": 200}, svt={"bpm": 180}))
 
 
 @pytest.mark.parametrize(("code", "rr_s", "intervals"), [("extreme_brady", 1.52, 4), ("extreme_tachy", 0.425, 16)])

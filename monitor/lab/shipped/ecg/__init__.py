@@ -38,7 +38,8 @@ def sign(out: Path, figures: dict[str, Any]) -> None:
     """Put on each model's card the figures that speak of it."""
     own = {
         "qrs": {key: figures[key] for key in ("beats", "beats_at_6_db")},
-        "beat_label": {key: figures[key] for key in ("V_beats", "S_beats")},
+        "beat_label": {key: {"mitdb": figures[key], "svdb": figures["svdb"][key]} for key in ("V_beats", "S_beats")},
+        "afib_strip": figures["handheld"],
         "waveform": figures["alarms"]["vfib"],
         "vt_run": figures["alarms"]["vtach"] | {"icu": figures["icu"]["Ventricular_Tachycardia"]},
     }

@@ -1,4 +1,4 @@
-"""Trains all four ECG models, each on what the ones before it see."""
+"""Trains all five ECG models, each on what the ones before it see."""
 
 from pathlib import Path
 

@@ -40,8 +40,17 @@ class Record(Struct):
     def held_out(self) -> bool:
         if self.database == "mitdb":
             return self.name in _HELD_OUT_MITDB.split()
+        return self._number % 3 == 0
+
+    @property
+    def sealed(self) -> bool:
+        """Half of the held-out records of these databases were not looked at while the design changed."""
+        return self.database in ("svdb", "challenge-2017") and self._number % 6 == 0
+
+    @property
+    def _number(self) -> int:
         number = int("".join(filter(str.isdigit, self.subject or self.name)))
-        return (number // 3 if self.database.startswith("challenge") else number) % 3 == 0
+        return number // 3 if self.database.startswith("challenge") else number
 
     @property
     def unpaced(self) -> bool:

@@ -1,4 +1,4 @@
-"""Trains the waveform network, and the verifier of ventricular runs."""
+"""Trains the waveform network."""
 
 from collections.abc import Iterator, Sequence
 
