@@ -31,7 +31,7 @@ SURE = 0.9  # the detector's confidence from which a beat is plain to see
 MISSED = 1.6  # an interval of this many usual ones, and twice the shortest, may hide a beat
 OWN_BPM = 130.0  # under this rate, a wide beat that is paced or known as the patient's own is no VT
 PACED_BEATS = 3  # in a row; a pacemaker that fires into VT meets fewer
-# A wide tachycardia that has never been seen slow is VT until proven otherwise, if it lasts and the labeller has doubts.
+# A lasting wide tachycardia that was never seen slow is VT, unless the labeller is sure that it is not.
 WIDE, WIDE_BEATS, WIDE_ODDS = 3.0, 14, -3.0  # width is a QRS's size over its steepness, in ticks
 NARROW, NARROW_ODDS = 2.4, -4.0  # a narrow beat that is surely not V is conducted, however fast, as in flutter
 UNCOUNTED_BPM = 150.0  # beats that the waveform shows and the detector cannot count are at least this fast

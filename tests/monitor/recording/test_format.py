@@ -115,14 +115,14 @@ def test_a_run_rolls_over_without_losing_a_sample_or_a_standing_alarm():
 
 
 def test_the_next_day_keeps_changed_limits_and_acknowledges_the_right_alarm():
-    slowing = [0.8] * 50 + [2.0] * 10 + [0.8] * 50
+    slowing = [0.8] * 50 + [2.0] * 10 + [0.8] * 300
     commands = {
         10: Command(action="set_limits", limits={"extreme_brady": {"bpm": 35}}),
-        190: Command(action="acknowledge", alarm_id="extreme_brady-2"),
+        390: Command(action="acknowledge", alarm_id="extreme_brady-2"),
     }
-    source = Beats(np.cumsum(slowing * 2), labels="N" * 220)
+    source = Beats(np.cumsum(slowing * 2), labels="N" * 720)
     source.start = START
-    second = store(source, 10, 100, commands, "rhythm")[1]
+    second = store(source, 10, 300, commands, "rhythm")[1]
     stored, replayed = (
         [(round(e.at, 3), e.phase) for e in events if e.type == "alarm" and e.code == "extreme_brady" and e.at > 0]
         for events in (opened(second).events(), analyze(second, strict=True))

@@ -24,7 +24,7 @@ def test_the_demo_fills_every_tile_and_alarms_within_30_s(page, command, tmp_pat
     assert "patients are synthetic" in demo.said()
     expect(page.locator("#subtitle")).to_have_text("4 beds · all synthetic", timeout=240_000)
     page.locator(".bed .name").first.click()
-    for name, count in zip(BEDS, (4, 4, 5, 2), strict=True):
+    for name, count in zip(BEDS, (4, 4, 5, 3), strict=True):
         page.locator("#others a", has_text=name).click()
         expect(page.locator("#title")).to_have_text(name)
         expect(page.locator(".tile .value")).to_have_text([re.compile(r"\w")] * count)
