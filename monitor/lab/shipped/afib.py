@@ -1,6 +1,7 @@
-"""The AF model: trained on ltafdb and on subjects in sinus rhythm, measured on databases and subjects it never saw."""
+"""The AF model: trained on ltafdb, sinus rhythm and atrial ectopy, and measured on subjects it never saw."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from dsp.stage import Condition, Context, Finding, Span
 from monitor.alarms.rules import RULES
 from monitor.config.sources import open_recording
 from monitor.lab import databases
+from monitor.lab.folds import deal, splits
 from monitor.lab.learners import freeze
 
 Spans = list[tuple[float, float]]
@@ -58,6 +60,12 @@ def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[
         return random.random(n) < most * spells(0, 1) ** 2
 
     yield rr_s, truth
+    if case.record.parent.name == "svdb":  # short records of what is hardest to tell, so they come many times
+        for _ in range(40):
+            usual_s = np.median(rr_s)
+            altered_s = usual_s * (rr_s / usual_s) ** random.uniform(0.8, 1.2) * random.uniform(0.7, 1.3)
+            yield altered_s + random.normal(0, 0.004, n), truth
+        return
     conducted = np.isin(case.labels, ("N", "S"))
     kept = conducted[1:] & conducted[:-1]
     yield rr_s[kept] * random.uniform(0.8, 1.25), truth[kept]
@@ -111,6 +119,8 @@ def training_cases(data: Path) -> list[Case]:
         *cases(databases.records(data, "ltafdb"), "atr", rhythms=True),
         *cases(databases.records(data, "nsr2db")[::2], "ecg"),
         *cases(databases.records(data, "apnea-ecg", "[abc][0-9][0-9]"), "qrs"),
+        # svdb has no rhythm labels, but no beat of AF is labelled premature.
+        *(case for case in cases(databases.records(data, "svdb"), "atr") if (case.labels == "S").mean() > 0.02),
     ]
 
 
@@ -128,10 +138,10 @@ def fit(x: Array, truth: Array) -> Model:
         features=list(NAMES),
         data="From PhysioNet: Long Term AF Database (Petrutiu, Sahakian and Swiryn 2007; annotated by "
         "MEDICALgorithmics), Normal Sinus Rhythm RR Interval Database (Stein and Goldsmith), Apnea-ECG Database "
-        "(Penzel et al. 2000)",
+        "(Penzel et al. 2000), MIT-BIH Supraventricular Arrhythmia Database (Greenwald 1990)",
         licence="ODC-By 1.0",
-        split="Trained and tuned on ltafdb, every other nsr2db record and the a, b and c nights; the figures are from "
-        "afdb and the other nsr2db records",
+        split="Trained and tuned on ltafdb, svdb, every other nsr2db record and the a, b and c nights; the figures "
+        "are from afdb and the other nsr2db records",
         figures={},
         rebuild="bedside train --shipped afib --data DIR --out dsp/weights",
     )
@@ -209,11 +219,29 @@ def _held_out(data: Path, model: Model) -> dict[str, Any]:
     }
 
 
-def rebuild(data: Path, out: Path) -> None:
+def _examples(training: list[Case]) -> list[tuple[Array, Array]]:
+    sinus = [case for case in training if case.record.parent.name in ("nsr2db", "apnea-ecg")]
+    return [examples(case, sinus[k % len(sinus)], k) for k, case in enumerate(training)]
+
+
+def _trained(chosen: Iterable[tuple[Array, Array]]) -> Model:
+    return fit(*map(np.concatenate, zip(*chosen, strict=True)))
+
+
+def _in_folds(data: Path) -> dict[str, Any]:
+    """Each record of ltafdb and svdb under a model that was trained without it."""
     training = training_cases(data)
-    sinus = [case for case in training if case.record.parent.name != "ltafdb"]
-    rows, truths = zip(*(examples(case, sinus[k % len(sinus)], k) for k, case in enumerate(training)), strict=True)
-    model = fit(np.concatenate(rows), np.concatenate(truths))
+    made, results = _examples(training), defaultdict(list)
+    for own, out in splits(deal(np.arange(len(training)), 3, seed=0)):
+        model = _trained(made[k] for k in own)
+        for case in (training[k] for k in out if training[k].record.parent.name in ("ltafdb", "svdb")):
+            found = detect(Beats(case.times_s), model, case.times_s[-1])
+            results[f"{case.record.parent.name}_in_folds"].append((case, *found))
+    return {name: score(each) for name, each in results.items()}
+
+
+def rebuild(data: Path, out: Path) -> None:
+    model = _trained(_examples(training_cases(data)))
     model.card.figures = _held_out(data, model)
     model.save(out / "afib.npz")
 
@@ -221,8 +249,12 @@ def rebuild(data: Path, out: Path) -> None:
 def validate(data: Path) -> dict[str, Any]:
     model = shipped("afib")
     mitdb = [record for record in databases.records(data, "mitdb") if record.name in MITDB_TEST.split()]
-    return _held_out(data, model) | {
-        "hugcdn_controls": from_beats(cases(databases.records(data, "hugcdn", "C*"), "qrs"), model),
-        "mitdb_beat_times": from_beats(cases(mitdb, "atr", rhythms=True), model),
-        "mitdb_ecg": from_ecg(cases(mitdb, "atr", rhythms=True), model),
-    }
+    return (
+        _held_out(data, model)
+        | _in_folds(data)
+        | {
+            "hugcdn_controls": from_beats(cases(databases.records(data, "hugcdn", "C*"), "qrs"), model),
+            "mitdb_beat_times": from_beats(cases(mitdb, "atr", rhythms=True), model),
+            "mitdb_ecg": from_ecg(cases(mitdb, "atr", rhythms=True), model),
+        }
+    )
