@@ -50,6 +50,7 @@ _PACED_ODDS = 12.0  # against V, for a paced beat that follows another at under 
 _NEW_PATIENT_TICKS = 3750  # after 30 s without a signal, nothing known is trusted
 _GAP_TICKS = 250  # after 2 s without one, or 30 s without a beat, it is on probation
 _PROBATION_BEATS, _FAMILIAR = 3, 0.8
+_V_ODDS = -0.3  # log odds from which a beat is V: here as many are missed as invented
 _PLAIN = 5.0  # log odds of N from which only a long pause makes it worth asking again
 
 
@@ -99,7 +100,7 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
 @vector_kernel
 def _prior(s: State, tick: int) -> float:
     """Log odds for what training data is short of: what lies between large beats, and what lies in deep noise."""
-    share, calm = 0.0, 0.0
+    share, calm, prominence = 0.0, 0.0, 0.0
     for lead in range(s.leads):
         if s.used[lead]:
             share = max(share, s.size[lead] / (s.tall[lead] + TINY) if tick - s.tall_at[lead] < _TALL_TICKS else 1.0)
@@ -107,7 +108,9 @@ def _prior(s: State, tick: int) -> float:
             for i in range(0, 200, 4):
                 below += envelope[i] < envelope[200] / 4
             calm = max(calm, below / 50)
-    if share < 0.15 and s.acquainted:
+            own = 1.0 if s.calibrated[lead] else np.float64(s.candidate_features[lead, Candidate.prominence.value])
+            prominence = max(prominence, own)
+    if (share if s.acquainted else prominence) < 0.15:
         return -5.0  # a blocked P wave
     if 0.25 < share < 0.7 and calm > 0.3 and tick - s.last > 60 and s.last_label == V:
         return 2.0  # a small beat between ectopic ones
@@ -163,7 +166,7 @@ def _ventricular_odds(s: State) -> float:
 @vector_kernel
 def _label(s: State) -> int:
     """From the labeller's logits, and what the beat's shape says of its origin."""
-    if s.last_odds[0] * _ventricular_odds(s) + s.last_odds[1] > 0:
+    if s.last_odds[0] * _ventricular_odds(s) + s.last_odds[1] > _V_ODDS:
         return V
     return F if s.logits[F] > max(s.logits[N], s.logits[S]) else S if s.logits[S] > s.logits[N] else N
 

@@ -11,7 +11,9 @@ from dsp.jit import vector_kernel
 
 SHOWS = 0.8  # share of recent beats that a lead must have shown to be a witness
 UNSEEN = 0.14  # a witness has not seen what leaves its envelope under this share of a beat's
-OWN_BEAT = 0.88  # similarity, in shape and size, from which a deflection is one of the lead's known beats
+# Similarity, in shape and size, from which a deflection is one of a lead's known beats. A pop can reach the first, so
+# a lead that is no witness needs the second to be heard, and the third to overrule a witness.
+OWN_BEAT, SURELY_OWN, UNMISTAKABLE = 0.88, 0.93, 0.96
 STANDS_OUT = 2.0  # a lead shows a beat whose envelope is this many times that around it
 
 # Between beats, as shares of a beat's envelope: a lead is restless above the first while another is under the second.
@@ -42,17 +44,16 @@ def is_witness(s: State, lead: int, tick: int) -> bool:
 
 
 @vector_kernel
-def shows_known_beat(s: State, lead: int, tick: int) -> bool:
-    slope, n = since(s.slope[lead], tick - QRS - _SHIFT), np.int64(2 * QRS)
+def like_known_beat(s: State, lead: int, tick: int) -> float:
+    slope, n, best = since(s.slope[lead], tick - QRS - _SHIFT), np.int64(2 * QRS), 0.0
     if peak_near(s, lead, tick) < _LARGE * min(s.level[lead], s.beat_level[lead]):
-        return False
+        return best
     for shape in range(SHAPES):
         if s.count[shape] > _KNOWN_BEATS and s.vouched[shape] > _VOUCHED and s.template_power[shape, lead] > 0:
             for shift in range(2 * _SHIFT + 1):
                 both = dot(slope[shift:], slope[shift:], n) + s.template_power[shape, lead]
-                if 2 * dot(slope[shift:], s.template_slope[shape, lead], n) > OWN_BEAT * both:
-                    return True
-    return False
+                best = max(best, 2 * dot(slope[shift:], s.template_slope[shape, lead], n) / both)
+    return best
 
 
 @vector_kernel
@@ -65,12 +66,12 @@ def choose(s: State, tick: int) -> None:
         trusted |= s.used[lead] != 0 and not s.left_out[lead]
     for lead in range(s.leads):
         if trusted and s.used[lead] and s.left_out[lead]:
-            s.used[lead] = shows_known_beat(s, lead, tick)
+            s.used[lead] = like_known_beat(s, lead, tick) > SURELY_OWN
 
 
 @vector_kernel
 def testify(s: State, tick: int, beat_like: bool) -> int:
-    """Where a witness has seen nothing: 1 if another lead shows a known beat, and else -1 unless two leads see it.
+    """Where a witness has seen nothing: 1 if another lead plainly shows a known beat, 0 if in doubt, and else -1.
 
     A witness that misses what is plainly a beat loses credit: it may have gone dead just as the beats changed.
     """
@@ -79,8 +80,11 @@ def testify(s: State, tick: int, beat_like: bool) -> int:
         missed |= (is_witness(s, lead, tick) and peak_near(s, lead, tick) < UNSEEN * s.beat_level[lead]) << lead
     for lead in range(s.leads if missed else 0):
         if s.used[lead] and not missed >> lead & 1:
-            if shows_known_beat(s, lead, tick):
-                return 1
+            likeness, outvoted = like_known_beat(s, lead, tick), missed & (missed - 1) != 0
+            if likeness > (OWN_BEAT if is_witness(s, lead, tick) and not outvoted else UNMISTAKABLE):
+                return 0 if outvoted else 1
+            if likeness > SURELY_OWN and not outvoted:
+                return 0
             seen += peak_near(s, lead, tick) > _LARGE * s.beat_level[lead]
     for lead in range(s.leads):
         if (beat_like or seen > 1) and missed == 1 << lead:
@@ -113,7 +117,7 @@ def note_beat(s: State, tick: int) -> bool:
         if present >> lead & 1:
             others = trusted & ~(1 << lead)
             shown = standing >> lead & 1 != 0 and (
-                others & standing != 0 or others == 0 or not s.acquainted or shows_known_beat(s, lead, tick)
+                others & standing != 0 or others == 0 or not s.acquainted or like_known_beat(s, lead, tick) > OWN_BEAT
             )
             if shown:
                 vouched, s.shown_at[lead] = True, tick

@@ -17,6 +17,7 @@ ASK_PULSE_S = 3.0  # beats are overdue by then
 PULSE_SPAN_S, PULSE_BREAK_S = 5.0, 2.0  # a pulse shows life if it has had no longer break in this span
 FRESH_S = 3.0  # a rate is valid this long after its last proof, beyond one interval
 PROVEN_SHARE = 0.5  # and if this much of the last beats was proof
+SLOW_BPM = 44.0  # and it is not normal while the proven beats alone are slower than this
 AGREEING = 0.15  # or if the pulse's rate is within this share of it
 
 
@@ -55,7 +56,8 @@ class Life:
 
     def vouches(self, at: float, bpm: float, interval_s: float) -> bool:
         """Whether a rate may be called valid."""
-        if at - self._shown_s <= FRESH_S + interval_s and self._proven >= PROVEN_SHARE:
+        hides_slow = bpm * self._proven < SLOW_BPM < bpm - 5
+        if at - self._shown_s <= FRESH_S + interval_s and self._proven >= PROVEN_SHARE and not hides_slow:
             return True
         pulses = self._witness.between(at - PULSE_SPAN_S, at) or ()
         if len(pulses) < 3 or at - pulses[-1].t > FRESH_S:

@@ -29,10 +29,12 @@ MOST_STEEP = 0.45  # a beat stands out if less of the second around it is steep;
 ALIKE, MOST_GROWTH = 0.85, 2.3  # correlation of slopes, and ratio of sizes, within which a beat repeats a shape
 SHARP = 0.62  # a narrow QRS covers this much in 16 ms; a P wave covers less
 BROAD_T = 0.1  # a broad QRS has a T wave of at least this; a P wave has none
+SOME_WAVE = 0.05  # so has a QRS that is neither, or else a P wave of this size
+CLEAN = 0.04  # a small, sharp deflection with neither may be a noisy P wave, unless its scatter is under this
 FAINT_T = 0.025  # a spike or a tap on an electrode has not even this
 SPIKE_BENDS = 0.5  # squared bends over squared slopes, above which a deflection may be a filtered spike
 POP = 4.0  # an electrode's pop rises this many times faster than it falls
-ABLE = 0.6  # share of proven beats that a lead must have shown for its silence to count
+ABLE, ABLE_MV = 0.6, 0.2  # share of proven beats that a lead must have shown, this large, for its silence to count
 SECONDED, AGREED_BEATS = 0.6, 3.5  # share of a shape's beats that another lead must share; so many settle it for good
 NEEDED, OUT_OF = 2, 5  # so many of the last beats must be proof, since noise repeats a shape now and then
 SHOWING_TICKS = 400
@@ -141,26 +143,23 @@ def _remember(m: Memory, lead: int) -> int:
 
 
 @vector_kernel
-def _is_qrs(mean: Array, noise: float, calibrated: bool, paced: bool, alone: bool) -> bool:
-    """`noise` is what is left of it in the mean. `alone`: other leads have a signal, and have not shown this shape."""
+def _is_qrs(mean: Array, scatter: float, count: float, calibrated: bool, paced: bool, alone: bool) -> bool:
+    """`alone`: other leads have a signal, and have not shown this shape."""
     span, up, down, slopes, bends = _span(mean, np.int64(_BEFORE)), 1e-30, 1e-30, 1e-30, 0.0
     for i in range(_BEFORE - _HALF, _BEFORE + _HALF):
         up, down = max(up, mean[i + 1] - mean[i - 1]), max(down, mean[i - 1] - mean[i + 1])
         slopes, bends = slopes + (mean[i + 1] - mean[i]) ** 2, bends + (mean[i + 1] - 2 * mean[i] + mean[i - 1]) ** 2
+    noise = scatter / np.sqrt(min(count, 16.0))  # what is left of it in the mean
     t_wave = (_t_wave(mean) - noise) / span
     if t_wave > BROAD_T:
         return True
-    if t_wave < FAINT_T and paced and bends > SPIKE_BENDS * slopes:
+    either = max(t_wave, (bend(mean, np.int64(20), np.int64(_BEFORE - 14), np.int64(6)) - noise) / span)
+    if (paced and t_wave < FAINT_T and bends > SPIKE_BENDS * slopes) or (alone and either < FAINT_T):
         return False
-    if (
-        t_wave < FAINT_T
-        and alone
-        and bend(mean, np.int64(20), np.int64(_BEFORE - 14), np.int64(6)) < FAINT_T * span + noise
-    ):
-        return False  # it has no P wave either
     if max(up / down, down / up) > POP:
         return False
-    return max(up, down) > SHARP * span or (calibrated and span > P_WAVE_MV)
+    sharp = max(up, down) > SHARP * span and (either > FAINT_T or scatter < CLEAN * span)
+    return sharp or either > SOME_WAVE or (calibrated and span > P_WAVE_MV)
 
 
 @vector_kernel
@@ -179,8 +178,7 @@ def _proves(m: Memory, lead: int, leads: int, calibrated: bool, paced: bool) -> 
     m.seconded[lead, shape] += _step(count) * (seconded - m.seconded[lead, shape])
     agreed = m.agreed[lead, shape] != 0 or m.seconded[lead, shape] > SECONDED
     m.agreed[lead, shape] = agreed and (count > AGREED_BEATS or m.agreed[lead, shape] != 0)
-    noise = m.scatter[lead, shape] / np.sqrt(min(count, 16.0))
-    built = _is_qrs(m.average[lead, shape], noise, calibrated, paced, watched and not agreed)
+    built = _is_qrs(m.average[lead, shape], m.scatter[lead, shape], count, calibrated, paced, watched and not agreed)
     m.built[lead, shape] += _step(count) * (built - m.built[lead, shape])
     return m.built[lead, shape] > 0.5 and (agreed or not contradicted)
 
@@ -201,7 +199,8 @@ def _judge(m: Memory, ticks: Array, row: int, position: float, calibrated: Array
         if m.repeated[lead] >= 0 and _proves(m, lead, leads, calibrated[lead], paced):
             proof, m.proved_at[lead] = True, position
     for lead in range(leads if proof else 0):
-        m.able[lead] += 0.3 * ((m.proved_at[lead] == position) - m.able[lead])
+        plain = m.proved_at[lead] == position and (m.span[lead] > ABLE_MV or not calibrated[lead])
+        m.able[lead] += 0.3 * (plain - m.able[lead])
     m.proofs, m.judged = (2 * m.proofs + proof) % 2**_KEPT, m.judged + 1
     if proof and _proofs(m, np.int64(OUT_OF)) >= NEEDED:
         m.shown_at = position

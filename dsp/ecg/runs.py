@@ -101,7 +101,12 @@ class Runs:
         self, beat: Beat, row: Row, paced: bool, left_out: int, wanted: bool, found: list[Finding]
     ) -> Verified | None:
         similarity = row[detector.SIMILARITY]
-        if paced or row[detector.VENTRICULAR] < next(odds for least, odds in SUSPECT_ODDS if similarity > least):
+        conducted = row[detector.WIDTH] < NARROW and similarity > SUSPECT_ODDS[0][0]
+        if (
+            paced
+            or conducted
+            or row[detector.VENTRICULAR] < next(odds for least, odds in SUSPECT_ODDS if similarity > least)
+        ):
             self._suspects, self.usual_beats = 0, (self.usual_beats + 1) * int(paced or row[detector.SEEN_SLOW])
             self._usual_width += (0.1 if self._usual_width else 1.0) * (row[detector.WIDTH] - self._usual_width)
             self._usual_rr_s += 0.1 * ((beat.rr_ms or 800) / 1000 - self._usual_rr_s)

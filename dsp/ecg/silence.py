@@ -18,7 +18,9 @@ from dsp.stage import Condition, Finding
 
 LOST_S = 2.0  # without a signal for this long, it is lost
 UNREST = 0.35  # a beat could hide in more activity than this share of its own
-STRANGER = 3.0  # until a beat is proven, unrest is that beside a small one: this much more counts as calm, this slowly
+# Until a beat is proven, unrest is that beside a small one. Within this factor of UNREST, calm counts this much less.
+STRANGER = 3.0
+ENDING_BEATS, SURE_DOUBT = (1, 2, 4), 0.05  # in a row, to end asystole: sure ones, others, and before any was proven
 CALM_SHARE = 0.6  # of the asystole limit, for which the ECG must have been calm enough to show a beat
 GAP_WEIGHT = 1.5  # missing signal puts asystole off by this many times its length, since a beat may lie in each gap
 AFTER_VF_S = 2.0  # VF has been over for about this long when the waveform says so
@@ -81,6 +83,7 @@ class Silence:
         self.beat_s = self.silent_s = start_s if ecg else math.inf
         self.signal_s = self.readable_s = start_s
         self.restless_s = self._calm_s = self._unseen_s = 0.0  # since the last beat
+        self._in_a_row, self._proven = 0, False
         self._doubts: deque[float] = deque(maxlen=3)
         self.due_s = math.inf
         self.watch(start_s)
@@ -112,7 +115,9 @@ class Silence:
         self._doubts.append(doubt)
         if len(self._doubts) < 3 or sum(self._doubts) < DOUBT:
             self.readable_s = at
-        if self.state is not State.WATCHING:
+        self._in_a_row = 1 + self._in_a_row * (t - self.beat_s < self._limits["asystole"]["seconds"])
+        needed = ENDING_BEATS[0 if self._proven and doubt < SURE_DOUBT else 1 if self._proven else 2]
+        if self.state is not State.WATCHING and (self._in_a_row >= needed or not self._ecg):
             self._move(Sign.BEAT if self._ecg else Sign.SIGNAL, at, found)
         self.beat_s, self.silent_s = t, max(t, self.silent_s if self._ecg else 0)
         self._calm_s = self.restless_s = self._unseen_s = 0.0
@@ -120,7 +125,7 @@ class Silence:
 
     def look(self, look: Look, ventricular: str | None, bare_spikes: bool, found: list[Finding]) -> None:
         """While there are `bare_spikes`, which no beat follows, the unrest is theirs."""
-        at = look.at
+        at, self._proven = look.at, look.shown_s >= 0
         if look.seen:
             self.signal_s = at
         if self.state is not State.WATCHING or ventricular or not look.seen:
@@ -142,11 +147,11 @@ class Silence:
         if look.seen < 1:
             self._unseen_s = min(self._unseen_s + GAP_WEIGHT * (1 - look.seen) * LOOK_S, at - self.silent_s)
             self.watch(at)
-        if ventricular and look.shown_s < 0:
+        if ventricular and not self._proven:
             self._calm_s = 0.0  # with no beat to measure it by, an uncalibrated waveform may seem calm
-        elif look.seen and (look.unrest < UNREST or bare_spikes):
+        elif look.seen and (look.unrest < (UNREST if self._proven else UNREST / STRANGER) or bare_spikes):
             self._calm_s += look.seen * LOOK_S
-        elif look.seen and look.shown_s < 0 and look.unrest < STRANGER * UNREST:
+        elif look.seen and not self._proven and look.unrest < STRANGER * UNREST:
             self._calm_s += look.seen * LOOK_S / STRANGER
         elif look.seen and at - self.beat_s > T_WAVE_S:
             self.restless_s += LOOK_S
