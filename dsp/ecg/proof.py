@@ -29,8 +29,8 @@ MOST_STEEP = 0.45  # a beat stands out if less of the second around it is steep;
 ALIKE, MOST_GROWTH = 0.85, 2.3  # correlation of slopes, and ratio of sizes, within which a beat repeats a shape
 SHARP = 0.62  # a narrow QRS covers this much in 16 ms; a P wave covers less
 BROAD_T = 0.1  # a broad QRS has a T wave of at least this; a P wave has none
-SOME_WAVE = 0.05  # so has a QRS that is neither, or else a P wave of this size
-CLEAN = 0.04  # a small, sharp deflection with neither may be a noisy P wave, unless its scatter is under this
+CLEAN = 0.018  # noise from tick to tick: a P wave is so small that it seldom has less
+SOME_T = 0.035  # a clean deflection that is not sharp needs a T wave of this
 FAINT_T = 0.025  # a spike or a tap on an electrode has not even this
 SPIKE_BENDS = 0.5  # squared bends over squared slopes, above which a deflection may be a filtered spike
 POP = 4.0  # an electrode's pop rises this many times faster than it falls
@@ -47,6 +47,7 @@ _MEMORY = np.dtype(
         ("average", np.float32, (MAX_LEADS, _SHAPES, _SPAN)),
         ("count", float, (MAX_LEADS, _SHAPES)),
         ("scatter", float, (MAX_LEADS, _SHAPES)),  # the T wave that noise alone gives one beat
+        ("rough", float, (MAX_LEADS, _SHAPES)),  # its noise from tick to tick
         ("built", float, (MAX_LEADS, _SHAPES)),  # how often the mean has been found built like a QRS complex
         ("partner", np.int64, (MAX_LEADS, _SHAPES, MAX_LEADS)),  # the shape on each other lead, when it last came
         ("seconded", float, (MAX_LEADS, _SHAPES)),
@@ -138,28 +139,37 @@ def _remember(m: Memory, lead: int) -> int:
     for i in range(_SPAN):
         m.change[i] = m.wave[shift + i] - mean[i]
         mean[i] += step * m.change[i]
+    rough = np.float32(0)
+    for i in range(_SPAN - 1):
+        rough += abs(m.change[i + 1] - m.change[i]) * (abs(i - _BEFORE) > _HALF)
+    m.rough[lead, shape] += _step(m.count[lead, shape]) * (rough / (_SPAN - 2 * _HALF) - m.rough[lead, shape])
     m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change) - m.scatter[lead, shape])
     return shape
 
 
 @vector_kernel
-def _is_qrs(mean: Array, scatter: float, count: float, calibrated: bool, paced: bool, alone: bool) -> bool:
+def _is_qrs(m: Memory, lead: int, shape: int, calibrated: bool, paced: bool, alone: bool) -> bool:
     """`alone`: other leads have a signal, and have not shown this shape."""
+    mean = m.average[lead, shape]
     span, up, down, slopes, bends = _span(mean, np.int64(_BEFORE)), 1e-30, 1e-30, 1e-30, 0.0
     for i in range(_BEFORE - _HALF, _BEFORE + _HALF):
         up, down = max(up, mean[i + 1] - mean[i - 1]), max(down, mean[i - 1] - mean[i + 1])
         slopes, bends = slopes + (mean[i + 1] - mean[i]) ** 2, bends + (mean[i + 1] - 2 * mean[i] + mean[i - 1]) ** 2
-    noise = scatter / np.sqrt(min(count, 16.0))  # what is left of it in the mean
+    noise = m.scatter[lead, shape] / np.sqrt(min(m.count[lead, shape], 16.0))  # what is left of it in the mean
     t_wave = (_t_wave(mean) - noise) / span
     if t_wave > BROAD_T:
         return True
-    either = max(t_wave, (bend(mean, np.int64(20), np.int64(_BEFORE - 14), np.int64(6)) - noise) / span)
-    if (paced and t_wave < FAINT_T and bends > SPIKE_BENDS * slopes) or (alone and either < FAINT_T):
+    p_wave = (bend(mean, np.int64(20), np.int64(_BEFORE - 16), np.int64(6)) - noise) / span
+    if t_wave < FAINT_T and ((paced and bends > SPIKE_BENDS * slopes) or (alone and p_wave < FAINT_T)):
         return False
     if max(up / down, down / up) > POP:
         return False
-    sharp = max(up, down) > SHARP * span and (either > FAINT_T or scatter < CLEAN * span)
-    return sharp or either > SOME_WAVE or (calibrated and span > P_WAVE_MV)
+    if calibrated and span > P_WAVE_MV:
+        return True
+    sharp = max(up, down) > SHARP * span
+    if m.rough[lead, shape] < CLEAN * span:
+        return sharp or t_wave > SOME_T
+    return sharp and (max(t_wave, p_wave) if calibrated else min(t_wave, p_wave)) > FAINT_T
 
 
 @vector_kernel
@@ -178,7 +188,7 @@ def _proves(m: Memory, lead: int, leads: int, calibrated: bool, paced: bool) -> 
     m.seconded[lead, shape] += _step(count) * (seconded - m.seconded[lead, shape])
     agreed = m.agreed[lead, shape] != 0 or m.seconded[lead, shape] > SECONDED
     m.agreed[lead, shape] = agreed and (count > AGREED_BEATS or m.agreed[lead, shape] != 0)
-    built = _is_qrs(m.average[lead, shape], m.scatter[lead, shape], count, calibrated, paced, watched and not agreed)
+    built = _is_qrs(m, lead, shape, calibrated, paced, watched and not agreed)
     m.built[lead, shape] += _step(count) * (built - m.built[lead, shape])
     return m.built[lead, shape] > 0.5 and (agreed or not contradicted)
 

@@ -207,13 +207,16 @@ def _to_label(material: Material, random: Random, count: int) -> Iterator[tuple[
             runs.scatter(excerpt, random)
         elif random.random() < 0.2 and record.unpaced:
             augment.hasten_some(excerpt, random)
+        elif random.random() < 0.04 and record.unpaced:
+            calibrated, excerpt = excerpt.calibrated, augment.hurried(excerpt, random)
+            excerpt.calibrated = calibrated
         if random.random() < 0.08 and len(excerpt.beats_s):  # another lead is chosen, or the patient turns over
             row, leads = random.integers(len(excerpt.samples)), excerpt.samples.shape[1]
             excerpt.samples[row:] = excerpt.samples[row:] @ random.normal(0, 0.9, (leads, leads))
         if random.random() < 0.35:
             material.noises.disturb(excerpt, random, 0.7)
         yield record.database, excerpt
-    rhythms = ["sinus", "fast", "fast", "afib", "paced", "vtach", "vtach", "block"]
+    rhythms = ["sinus", "fast", "fast", "afib", "flutter", "paced", "vtach", "vtach", "block"]
     for case in material.patients.cases(random, count // 6, material.kinds, rhythms):
         yield "generated", as_excerpt(case)
 
