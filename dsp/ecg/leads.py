@@ -21,6 +21,7 @@ _RESTLESS, _CALM = 0.7, 0.3
 _TALLEST_T = 1.6  # where a T wave may lie, only this much is restless
 # Each restless half second adds 1 to a lead's fault and each other takes off a little. It is back at 0.
 _LEFT_OUT_FAULT, _MOST_FAULT, _HEALING = 2.5, 4.0, 0.15
+_NEEDED_HEALING = 0.8  # for a lead that shows the beats when no witness is left
 _DECIDED_TICKS = 112  # every candidate older than this has had its verdict
 _OVERDUE, _JUDGED_TICKS = 1.3, 40  # a witness that has shown no beat for so many usual intervals accuses no other lead
 _FITTING = 0.6  # a lead whose beats fit their templates this well is alive, though they may not stand out, as in VT
@@ -160,5 +161,6 @@ def review(s: State, now: int, ticks: int) -> None:
         elif stray[lead] > _RESTLESS and s.shown_at[lead] <= due:
             s.shows[lead] *= _RESTLESS_KEPT
         elif not bad and s.last > due:
-            s.fault[lead] = max(s.fault[lead] - _HEALING, 0.0)
+            needed = calmest == np.inf and s.shows[lead] > SHOWS and s.shown_at[lead] > due
+            s.fault[lead] = max(s.fault[lead] - (_NEEDED_HEALING if needed else _HEALING), 0.0)
         s.left_out[lead] = s.fault[lead] > (0.0 if s.left_out[lead] else _LEFT_OUT_FAULT)

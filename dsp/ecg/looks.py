@@ -53,7 +53,7 @@ class Looks:
             return []
         ends = statuses[:, detector.STATUS_TICK].astype(np.int64) + (1 - self._first_tick)
         showing, left_out = proofs[:, proof.SHOWING].astype(np.int64), statuses[:, detector.LEFT_OUT].astype(np.int64)
-        verdicts = waveform.verdicts(self._net, self._ticks, ends, calibrated, showing, left_out, False)
+        verdicts = waveform.verdicts(self._net, self._ticks, ends, calibrated, showing & ~left_out, left_out, False)
         return [
             Look(
                 at,

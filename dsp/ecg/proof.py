@@ -33,6 +33,7 @@ CLEAN = 0.018  # noise from tick to tick: a P wave is so small that it seldom ha
 SOME_T = 0.035  # a clean deflection that is not sharp needs a T wave of this
 FAINT_T = 0.025  # a spike or a tap on an electrode has not even this
 SPIKE_BENDS = 0.5  # squared bends over squared slopes, above which a deflection may be a filtered spike
+SECOND_SPIKE = 0.3  # what follows it with this share of its sharpness is the other chamber's spike, and no T wave
 POP = 4.0  # an electrode's pop rises this many times faster than it falls
 ABLE, ABLE_MV = 0.6, 0.2  # share of proven beats that a lead must have shown, this large, for its silence to count
 SECONDED, AGREED_BEATS = 0.6, 3.5  # share of a shape's beats that another lead must share; so many settle it for good
@@ -54,6 +55,7 @@ _MEMORY = np.dtype(
         ("agreed", np.uint8, (MAX_LEADS, _SHAPES)),
         ("change", np.float32, (_SPAN,)),
         ("able", float, (MAX_LEADS,)),
+        ("acquainted", np.uint8, (MAX_LEADS,)),  # the lead has once been able
         ("proved_at", float, (MAX_LEADS,)),
         ("repeated", np.int64, (MAX_LEADS,)),  # of the beat in hand; -1 if it does not stand out
         ("span", float, (MAX_LEADS,)),  # -1 if the lead is missing
@@ -104,10 +106,28 @@ def _likeness(wave: Array, mean: Array) -> float:
 
 
 @vector_kernel
-def _t_wave(wave: Array) -> float:
+def _centre(mean: Array) -> int:
+    """Of the deflection's slopes, or the beat's own position if that is later."""
+    total, moment = 1e-30, 0.0
+    for i in range(_BEFORE - _HALF, _BEFORE + _HALF + 4):
+        power = (mean[i + 1] - mean[i - 1]) ** 2
+        total, moment = total + power, moment + power * (i - _BEFORE)
+    return _BEFORE + min(max(int(moment / total + 0.5), 0), 8)
+
+
+@vector_kernel
+def _t_wave(wave: Array, centre: int) -> float:
     """In its own unit. It may be peaked, or low and broad."""
-    peaked = bend(wave, np.int64(_BEFORE + 22), np.int64(_SPAN - 10), np.int64(10))
-    return max(peaked, 0.6 * bend(wave, np.int64(_BEFORE + 32), np.int64(_SPAN - 18), np.int64(18)))
+    peaked = bend(wave, np.int64(centre + 22), np.int64(_SPAN - 10), np.int64(10))
+    return max(peaked, 0.6 * bend(wave, np.int64(centre + 32), np.int64(_SPAN - 18), np.int64(18)))
+
+
+@vector_kernel
+def _sharpest(wave: Array, first: Count, last: Count) -> float:
+    most = 0.0
+    for i in range(first, last):
+        most = max(most, abs(wave[i + 1] - 2 * wave[i] + wave[i - 1]))
+    return most
 
 
 @vector_kernel
@@ -143,24 +163,28 @@ def _remember(m: Memory, lead: int) -> int:
     for i in range(_SPAN - 1):
         rough += abs(m.change[i + 1] - m.change[i]) * (abs(i - _BEFORE) > _HALF)
     m.rough[lead, shape] += _step(m.count[lead, shape]) * (rough / (_SPAN - 2 * _HALF) - m.rough[lead, shape])
-    m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change) - m.scatter[lead, shape])
+    m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change, _centre(mean)) - m.scatter[lead, shape])
     return shape
 
 
 @vector_kernel
 def _is_qrs(m: Memory, lead: int, shape: int, calibrated: bool, paced: bool, alone: bool) -> bool:
-    """`alone`: other leads have a signal, and have not shown this shape."""
+    """`alone`: no other lead has shown this shape, though one has a signal or has shown this patient's beats."""
     mean = m.average[lead, shape]
     span, up, down, slopes, bends = _span(mean, np.int64(_BEFORE)), 1e-30, 1e-30, 1e-30, 0.0
     for i in range(_BEFORE - _HALF, _BEFORE + _HALF):
         up, down = max(up, mean[i + 1] - mean[i - 1]), max(down, mean[i - 1] - mean[i + 1])
         slopes, bends = slopes + (mean[i + 1] - mean[i]) ** 2, bends + (mean[i + 1] - 2 * mean[i] + mean[i - 1]) ** 2
     noise = m.scatter[lead, shape] / np.sqrt(min(m.count[lead, shape], 16.0))  # what is left of it in the mean
-    t_wave = (_t_wave(mean) - noise) / span
+    t_wave = (_t_wave(mean, _centre(mean)) - noise) / span
+    spiky = paced and bends > SPIKE_BENDS * slopes
+    own = _sharpest(mean, np.int64(_BEFORE - _HALF), np.int64(_BEFORE + _HALF))
+    if spiky and _sharpest(mean, np.int64(_BEFORE + 16), np.int64(_BEFORE + 32)) > SECOND_SPIKE * own:
+        return False
     if t_wave > BROAD_T:
         return True
     p_wave = (bend(mean, np.int64(20), np.int64(_BEFORE - 16), np.int64(6)) - noise) / span
-    if t_wave < FAINT_T and ((paced and bends > SPIKE_BENDS * slopes) or (alone and p_wave < FAINT_T)):
+    if t_wave < FAINT_T and (spiky or (alone and p_wave < FAINT_T)):
         return False
     if max(up / down, down / up) > POP:
         return False
@@ -181,7 +205,7 @@ def _proves(m: Memory, lead: int, leads: int, calibrated: bool, paced: bool) -> 
             theirs = m.repeated[other]
             seconded |= theirs >= 0 and theirs == m.partner[lead, shape, other] and m.count[other, theirs] > 1.5
             m.partner[lead, shape, other] = theirs
-            watched |= m.span[other] >= 0
+            watched |= m.span[other] >= 0 or m.acquainted[other] != 0
             contradicted |= m.span[other] >= 0 and m.able[other] > ABLE
     if count < 1.5:
         return False
@@ -211,6 +235,7 @@ def _judge(m: Memory, ticks: Array, row: int, position: float, calibrated: Array
     for lead in range(leads if proof else 0):
         plain = m.proved_at[lead] == position and (m.span[lead] > ABLE_MV or not calibrated[lead])
         m.able[lead] += 0.3 * (plain - m.able[lead])
+        m.acquainted[lead] |= m.able[lead] > ABLE
     m.proofs, m.judged = (2 * m.proofs + proof) % 2**_KEPT, m.judged + 1
     if proof and _proofs(m, np.int64(OUT_OF)) >= NEEDED:
         m.shown_at = position
@@ -248,7 +273,7 @@ def examine(
         for lead in range(ticks.shape[1]):
             out[k, SHOWING] += (now - m.proved_at[lead] < SHOWING_TICKS) * 2**lead
             for shape in range(_SHAPES if now - m.seen_at > FORGET_TICKS else 0):
-                m.count[lead, shape] = m.able[lead] = m.proofs = m.judged = 0
+                m.count[lead, shape] = m.able[lead] = m.acquainted[lead] = m.proofs = m.judged = 0
         # The first beat of a shape can never be proof.
         out[k, SHOWN_AT], out[k, SHARE] = m.shown_at, _proofs(m, np.int64(_KEPT)) / min(max(m.judged - 1, 1), _KEPT)
     return out

@@ -33,6 +33,7 @@ OWN_BPM = 130.0  # under this rate, a wide beat that is paced or known as the pa
 PACED_BEATS = 3  # in a row; a pacemaker that fires into VT meets fewer
 # A lasting wide tachycardia that was never seen slow is VT, unless the labeller is sure that it is not.
 WIDE, WIDE_BEATS, WIDE_ODDS = 3.0, 14, -3.0  # width is a QRS's size over its steepness, in ticks
+UNCHANGED = 0.9  # once called, it goes on while each beat is this like the last, whatever the labeller comes to think
 NARROW, NARROW_ODDS = 2.4, -4.0  # a narrow beat that is surely not V is conducted, however fast, as in flutter
 UNCOUNTED_BPM = 150.0  # beats that the waveform shows and the detector cannot count are at least this fast
 
@@ -89,6 +90,7 @@ class Runs:
         wide = row[detector.WIDTH] > WIDE and row[detector.VENTRICULAR] > WIDE_ODDS and row[detector.SURE] > SURE
         fast = (beat.rr_ms or math.inf) < 60000 / limits["bpm"]
         n = max(WIDE_BEATS, int(limits["beats"]))
+        wide = wide or (self._wide >= n and row[detector.ALIKE] > UNCHANGED)
         # One beat that does not fit, such as a fusion beat, does not end it.
         self._wide = min(self._wide + 1, n + 4) if wide and fast and not (own or paced) else max(self._wide - 4, 0)
         if self._wide < n:

@@ -31,7 +31,10 @@ _SHARES = {
     "mitdb": 0.38, "svdb": 0.14, "ludb": 0.09, "ptb-xl-rhythm": 0.03, "cudb": 0.05, "vfdb": 0.05,
     "challenge-2015": 0.19, "challenge-2017": 0.06, "synthetic": 0.01,
 }  # fmt: skip
-_LABEL_SHARES = {"mitdb": 0.32, "svdb": 0.44, "ludb": 0.05, "ptb-xl-rhythm": 0.02, "vfdb": 0.05, "challenge-2015": 0.12}
+_LABEL_SHARES = {
+    "mitdb": 0.32, "svdb": 0.43, "ludb": 0.05, "ptb-xl-rhythm": 0.02, "vfdb": 0.05, "challenge-2015": 0.11,
+    "synthetic": 0.02,
+}  # fmt: skip
 _CASES = 0.55  # generated cases for each excerpt
 _CLASS_WEIGHTS = (1.0, 1.3, 1.0, 1.0)
 _EXCERPT_S = 60.0
