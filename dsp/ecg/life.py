@@ -5,6 +5,7 @@ The evidence is beats that dsp.ecg.proof has checked, or a pulse. Neither rests 
 
 from dsp.ecg.looks import LOOK_S, Look
 from dsp.ecg.pulse import Witness
+from dsp.ecg.silence import State
 from dsp.events import Priority
 from dsp.stage import Condition, Finding
 
@@ -13,6 +14,7 @@ HIGH_S = 30.0
 # After an alarm that explained it, the heart has up to this long to show itself. The alarm earns that with this share
 # of its length, so that one that comes and goes leaves no silence in between.
 GRACE_S, EARNED = 8.0, 0.25
+STRANGER_GRACE_S = 1.5  # the beats that end a stranger's asystole are enough for proof, if they are beats
 ASK_PULSE_S = 3.0  # beats are overdue by then
 PULSE_SPAN_S, PULSE_BREAK_S = 5.0, 2.0  # a pulse shows life if it has had no longer break in this span
 FRESH_S = 3.0  # a rate is valid this long after its last proof, beyond one interval
@@ -27,14 +29,15 @@ class Life:
         self._since_s, self._doubt_s = start_s, 0.0
         self._priority: Priority | None = None
 
-    def look(self, look: Look, explained: bool, noisy: bool, found: list[Finding]) -> None:
-        """`explained`: another alarm says why. While `noisy`, that alarm sounds in place of the medium one."""
-        at, self._proven = look.at, look.proven
+    def look(self, look: Look, state: State, found: list[Finding]) -> None:
+        """In most states another alarm says why. `noise` only sounds in place of the medium one."""
+        at, self._proven, noisy = look.at, look.proven, state is State.NOISY
         if look.shown_s > self._shown_s:
             self._shown_s = self._since_s = look.shown_s
             self._doubt_s = at - look.shown_s
-        elif explained:
-            least_s = min(self._doubt_s + LOOK_S, UNKNOWN_S - GRACE_S)
+        elif state is not State.WATCHING and not noisy:
+            grace_s = STRANGER_GRACE_S if state is State.ASYSTOLE and self._shown_s < 0 else GRACE_S
+            least_s = min(self._doubt_s + LOOK_S, UNKNOWN_S - grace_s)
             self._doubt_s = max(least_s, min(self._doubt_s, UNKNOWN_S + 1) - EARNED * LOOK_S)
         elif self._doubt_s > ASK_PULSE_S and self._witness.beating(at - PULSE_SPAN_S, at, PULSE_BREAK_S):
             self._since_s, self._doubt_s = at, 0.0

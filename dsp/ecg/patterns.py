@@ -8,6 +8,7 @@ from dsp.events import Beat
 from dsp.stage import Finding, Flag
 
 MOST_NOISE = 0.35  # a beat in more noise than this share of itself is too doubtful to alarm on
+MOST_IN_RUN = 0.5  # where the waves of the beats beside it count as noise too
 PVC_BACK = 0.7  # the rate of V beats is back under this share of its limit
 RUN_GOES_ON = 10  # a run is announced at its end, when it is known not to be VT, or else at this many beats
 REGULAR = 0.12  # in SVT, each interval is within this share of the one before
@@ -25,7 +26,7 @@ class Patterns:
         self._fast, self._fast_s, self._last_rr_s = 0, 0.0, 0.0
 
     def beat(self, beat: Beat, noise: float, bigeminy_s: float | None, found: list[Finding]) -> None:
-        at, clear = beat.at, noise <= MOST_NOISE
+        at, clear = beat.at, noise <= (MOST_IN_RUN if self._run_beats else MOST_NOISE)
         if beat.label == "V" and clear:
             self._pvcs_s.append(beat.t)
         if self._pvcs_s or self._pvcs.present or self._run.present:

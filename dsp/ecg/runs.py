@@ -33,7 +33,7 @@ OWN_BPM = 130.0  # under this rate, a wide beat that is paced or known as the pa
 PACED_BEATS = 3  # in a row; a pacemaker that fires into VT meets fewer
 # A lasting wide tachycardia that was never seen slow is VT, unless the labeller is sure that it is not.
 WIDE, WIDE_BEATS, WIDE_ODDS = 3.0, 14, -3.0  # width is a QRS's size over its steepness, in ticks
-UNCHANGED = 0.9  # once called, it goes on while each beat is this like the last, whatever the labeller comes to think
+UNCHANGED = 0.9  # a verified run goes on while each beat is this like the last, whatever the labeller comes to think
 NARROW, NARROW_ODDS = 2.4, -4.0  # a narrow beat that is surely not V is conducted, however fast, as in flutter
 UNCOUNTED_BPM = 150.0  # beats that the waveform shows and the detector cannot count are at least this fast
 
@@ -62,6 +62,7 @@ class Runs:
         self.usual_beats = 0  # or are the patient's own, as it has been seen at a slow rate
         self.narrow_beats = self._wide = self._paced = 0  # or are narrow, are wide, or follow a pacing spike
         self._usual_width, self._usual_rr_s = 0.0, 0.8
+        self._run: Verified | None = None
 
     def pace(self, at: float) -> tuple[float | None, bool]:
         """The rate of the faster beats in the window, unless they are in doubt, and whether all seem to be found."""
@@ -83,16 +84,22 @@ class Runs:
         self._paced = (self._paced + 1) * (beat.paced and (beat.rr_ms or math.inf) > 60000 / OWN_BPM)
         paced, odds = self._paced >= PACED_BEATS, row[detector.VENTRICULAR]
         self.narrow_beats = (self.narrow_beats + 1) * (row[detector.WIDTH] < NARROW and odds < NARROW_ODDS)
-        return self._suspect_run(beat, row, paced, left_out, wanted, found) or self._wide_run(beat, row, paced)
+        own = paced or (row[detector.SEEN_SLOW] and row[detector.SIMILARITY] > SAME)
+        racing = (beat.rr_ms or math.inf) < 60000 / self._limits["vtach"]["bpm"] and not own
+        unchanged = racing and row[detector.ALIKE] > UNCHANGED and row[detector.WIDTH] > NARROW
+        self._run = (
+            self._suspect_run(beat, row, paced, left_out, wanted, found)
+            or self._wide_run(beat, row, racing)
+            or (self._run if unchanged else None)
+        )
+        return self._run
 
-    def _wide_run(self, beat: Beat, row: Row, paced: bool) -> Verified | None:
-        limits, own = self._limits["vtach"], row[detector.SEEN_SLOW] and row[detector.SIMILARITY] > SAME
+    def _wide_run(self, beat: Beat, row: Row, racing: bool) -> Verified | None:
+        limits = self._limits["vtach"]
         wide = row[detector.WIDTH] > WIDE and row[detector.VENTRICULAR] > WIDE_ODDS and row[detector.SURE] > SURE
-        fast = (beat.rr_ms or math.inf) < 60000 / limits["bpm"]
         n = max(WIDE_BEATS, int(limits["beats"]))
-        wide = wide or (self._wide >= n and row[detector.ALIKE] > UNCHANGED)
         # One beat that does not fit, such as a fusion beat, does not end it.
-        self._wide = min(self._wide + 1, n + 4) if wide and fast and not (own or paced) else max(self._wide - 4, 0)
+        self._wide = min(self._wide + 1, n + 4) if wide and racing else max(self._wide - 4, 0)
         if self._wide < n:
             return None
         onset_s = self._beats[-n][0]

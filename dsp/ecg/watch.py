@@ -116,7 +116,7 @@ class Watch(Stage):
         state, limit_s = silence.state, self._limits["pause"]["seconds"]
         if silence.still_for(limit_s + PAUSE_WAIT_S, at - VERDICT_S) and not self._asystole_announced(at):
             self._paused(at, silence.silent_s, at - VERDICT_S - silence.silent_s, found)
-        self._life.look(look, state not in (State.WATCHING, State.NOISY), state is State.NOISY, found)
+        self._life.look(look, state, found)
         self._capture.look(at, look.spike_s, state is State.ASYSTOLE, found)
         if look.left_out != self._left_out:
             self._left_out = look.left_out
