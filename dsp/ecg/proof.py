@@ -1,7 +1,7 @@
 """Checks each detected beat for proof of a beating heart, by plain measures and with its own memory. No network.
 
 A beat is proof if, on some lead, it stands out and repeats a shape whose mean is built like a QRS complex. Where
-another lead is able to show beats, the shape must also have come together with one and the same shape there.
+another lead is able to show beats, the shape must also have come in step with one and the same shape there.
 Times are in ticks of 8 ms, and sizes are shares of the deflection's span unless they have a unit.
 """
 
@@ -36,9 +36,10 @@ SPIKE_BENDS = 0.5  # squared bends over squared slopes, above which a deflection
 SECOND_SPIKE = 0.3  # what follows it with this share of its sharpness is the other chamber's spike, and no T wave
 POP = 4.0  # an electrode's pop rises this many times faster than it falls
 ABLE, ABLE_MV = 0.6, 0.2  # share of proven beats that a lead must have shown, this large, for its silence to count
-SECONDED, AGREED_BEATS = 0.6, 3.5  # share of a shape's beats that another lead must share; so many settle it for good
+MOST_LAG, LAG_JITTER = 10.0, 2.5  # one beat keeps its timing across leads; a pop that falls near a beat does not
+SECONDED, AGREED_BEATS = 0.6, 5.5  # share of a shape's beats that another lead must share; so many settle it for good
 NEEDED, OUT_OF = 2, 5  # so many of the last beats must be proof, since noise repeats a shape now and then
-SHOWING_TICKS = 400
+SHOWING_TICKS, STEADY = 400, 0.5  # a lead shows the beats if it has proven one so lately, and this share of them
 FORGET_TICKS = 3750  # after 30 s without a signal it may be another patient
 
 _BEFORE, _AFTER, _HALF, _SHIFT = 52, 60, 11, 9
@@ -51,13 +52,16 @@ _MEMORY = np.dtype(
         ("rough", float, (MAX_LEADS, _SHAPES)),  # its noise from tick to tick
         ("built", float, (MAX_LEADS, _SHAPES)),  # how often the mean has been found built like a QRS complex
         ("partner", np.int64, (MAX_LEADS, _SHAPES, MAX_LEADS)),  # the shape on each other lead, when it last came
+        ("lag", float, (MAX_LEADS, _SHAPES, MAX_LEADS)),  # and how long after that one it came
         ("seconded", float, (MAX_LEADS, _SHAPES)),
         ("agreed", np.uint8, (MAX_LEADS, _SHAPES)),
         ("change", np.float32, (_SPAN,)),
         ("able", float, (MAX_LEADS,)),
+        ("steady", float, (MAX_LEADS,)),  # the share of proven beats that the lead has shown, of any size
         ("acquainted", np.uint8, (MAX_LEADS,)),  # the lead has once been able
         ("proved_at", float, (MAX_LEADS,)),
         ("repeated", np.int64, (MAX_LEADS,)),  # of the beat in hand; -1 if it does not stand out
+        ("moment", float, (MAX_LEADS,)),
         ("span", float, (MAX_LEADS,)),  # -1 if the lead is missing
         ("wave", np.float32, (_SPAN + 2 * _SHIFT,)),
         ("waiting", float, (_WAITING,)),  # beats whose T wave is still to come
@@ -106,18 +110,19 @@ def _likeness(wave: Array, mean: Array) -> float:
 
 
 @vector_kernel
-def _centre(mean: Array) -> int:
-    """Of the deflection's slopes, or the beat's own position if that is later."""
+def _lateness(mean: Array) -> float:
+    """Of the middle of the deflection's slopes, after the beat's position."""
     total, moment = 1e-30, 0.0
     for i in range(_BEFORE - _HALF, _BEFORE + _HALF + 4):
         power = (mean[i + 1] - mean[i - 1]) ** 2
         total, moment = total + power, moment + power * (i - _BEFORE)
-    return _BEFORE + min(max(int(moment / total + 0.5), 0), 8)
+    return moment / total
 
 
 @vector_kernel
-def _t_wave(wave: Array, centre: int) -> float:
+def _t_wave(wave: Array, lateness: float) -> float:
     """In its own unit. It may be peaked, or low and broad."""
+    centre = _BEFORE + min(max(int(lateness + 0.5), 0), 8)
     peaked = bend(wave, np.int64(centre + 22), np.int64(_SPAN - 10), np.int64(10))
     return max(peaked, 0.6 * bend(wave, np.int64(centre + 32), np.int64(_SPAN - 18), np.int64(18)))
 
@@ -153,7 +158,7 @@ def _remember(m: Memory, lead: int) -> int:
                 shape, shift, best = known, moved, likeness
     if shape < 0:
         shape = rarest
-        m.count[lead, shape] = m.agreed[lead, shape] = 0
+        m.count[lead, shape] = m.agreed[lead, shape] = m.seconded[lead, shape] = 0
     m.count[lead, shape] += 1
     mean, step = m.average[lead, shape], np.float32(max(1 / m.count[lead, shape], 0.1))
     for i in range(_SPAN):
@@ -163,7 +168,9 @@ def _remember(m: Memory, lead: int) -> int:
     for i in range(_SPAN - 1):
         rough += abs(m.change[i + 1] - m.change[i]) * (abs(i - _BEFORE) > _HALF)
     m.rough[lead, shape] += _step(m.count[lead, shape]) * (rough / (_SPAN - 2 * _HALF) - m.rough[lead, shape])
-    m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change, _centre(mean)) - m.scatter[lead, shape])
+    lateness = _lateness(mean)
+    m.moment[lead] = shift + lateness
+    m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change, lateness) - m.scatter[lead, shape])
     return shape
 
 
@@ -176,7 +183,7 @@ def _is_qrs(m: Memory, lead: int, shape: int, calibrated: bool, paced: bool, alo
         up, down = max(up, mean[i + 1] - mean[i - 1]), max(down, mean[i - 1] - mean[i + 1])
         slopes, bends = slopes + (mean[i + 1] - mean[i]) ** 2, bends + (mean[i + 1] - 2 * mean[i] + mean[i - 1]) ** 2
     noise = m.scatter[lead, shape] / np.sqrt(min(m.count[lead, shape], 16.0))  # what is left of it in the mean
-    t_wave = (_t_wave(mean, _centre(mean)) - noise) / span
+    t_wave = (_t_wave(mean, _lateness(mean)) - noise) / span
     spiky = paced and bends > SPIKE_BENDS * slopes
     own = _sharpest(mean, np.int64(_BEFORE - _HALF), np.int64(_BEFORE + _HALF))
     if spiky and _sharpest(mean, np.int64(_BEFORE + 16), np.int64(_BEFORE + 32)) > SECOND_SPIKE * own:
@@ -202,9 +209,10 @@ def _proves(m: Memory, lead: int, leads: int, calibrated: bool, paced: bool) -> 
     count = m.count[lead, shape]
     for other in range(leads):
         if other != lead:
-            theirs = m.repeated[other]
-            seconded |= theirs >= 0 and theirs == m.partner[lead, shape, other] and m.count[other, theirs] > 1.5
-            m.partner[lead, shape, other] = theirs
+            theirs, lag = m.repeated[other], m.moment[lead] - m.moment[other]
+            same = theirs >= 0 and theirs == m.partner[lead, shape, other] and m.count[other, theirs] > 1.5
+            seconded |= same and abs(lag) < MOST_LAG and abs(lag - m.lag[lead, shape, other]) < LAG_JITTER
+            m.partner[lead, shape, other], m.lag[lead, shape, other] = theirs, lag
             watched |= m.span[other] >= 0 or m.acquainted[other] != 0
             contradicted |= m.span[other] >= 0 and m.able[other] > ABLE
     if count < 1.5:
@@ -235,6 +243,7 @@ def _judge(m: Memory, ticks: Array, row: int, position: float, calibrated: Array
     for lead in range(leads if proof else 0):
         plain = m.proved_at[lead] == position and (m.span[lead] > ABLE_MV or not calibrated[lead])
         m.able[lead] += 0.3 * (plain - m.able[lead])
+        m.steady[lead] += 0.3 * ((m.proved_at[lead] == position) - m.steady[lead])
         m.acquainted[lead] |= m.able[lead] > ABLE
     m.proofs, m.judged = (2 * m.proofs + proof) % 2**_KEPT, m.judged + 1
     if proof and _proofs(m, np.int64(OUT_OF)) >= NEEDED:
@@ -271,7 +280,7 @@ def examine(
         if statuses[k, detector.SEEN] > 0:
             m.seen_at = now
         for lead in range(ticks.shape[1]):
-            out[k, SHOWING] += (now - m.proved_at[lead] < SHOWING_TICKS) * 2**lead
+            out[k, SHOWING] += (now - m.proved_at[lead] < SHOWING_TICKS and m.steady[lead] > STEADY) * 2**lead
             for shape in range(_SHAPES if now - m.seen_at > FORGET_TICKS else 0):
                 m.count[lead, shape] = m.able[lead] = m.acquainted[lead] = m.proofs = m.judged = 0
         # The first beat of a shape can never be proof.
