@@ -191,10 +191,7 @@ def _is_qrs(m: Memory, lead: int, shape: int, calibrated: bool, paced: bool, alo
     if t_wave > BROAD_T:
         return True
     p_wave = (bend(mean, np.int64(20), np.int64(_BEFORE - 16), np.int64(6)) - noise) / span
-    newcomer = False  # beside a shape that is known to be the patient's, it needs more than a trace of a T wave
-    for known in range(_SHAPES):
-        newcomer |= m.agreed[lead, known] != 0
-    if (spiky and t_wave < FAINT_T) or (alone and p_wave < FAINT_T and (newcomer or t_wave < FAINT_T)):
+    if t_wave < FAINT_T and (spiky or (alone and p_wave < FAINT_T)):
         return False
     if max(up / down, down / up) > POP:
         return False

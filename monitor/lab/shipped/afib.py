@@ -61,7 +61,7 @@ def _variants(case: Case, sinus: Case, random: np.random.Generator) -> Iterator[
 
     yield rr_s, truth
     if case.record.parent.name == "svdb":  # short records of what is hardest to tell, so they come many times
-        for _ in range(40):
+        for _ in range(12):
             usual_s = np.median(rr_s)
             altered_s = usual_s * (rr_s / usual_s) ** random.uniform(0.8, 1.2) * random.uniform(0.7, 1.3)
             yield altered_s + random.normal(0, 0.004, n), truth

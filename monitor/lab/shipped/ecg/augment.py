@@ -152,7 +152,7 @@ def hasten_some(excerpt: Excerpt, random: Random) -> None:
         random.normal(0.2, 0.8, x.shape[1]),
     )
     if early < 0.72 and random.random() < 0.3:
-        p_gains[:] = 1  # a focus beside the sinus node leaves the P wave as it was
+        p_gains = np.ones_like(p_gains)  # a focus beside the sinus node leaves the P wave as it was
     pause, runs = random.uniform(1.0, 1.25), random.choice([0, 0, 0.3, 0.7])
     edges = ((old_s - 0.26) * rate_hz).astype(int)
     out, new_s, hastened = np.zeros((2 * len(x), x.shape[1])), old_s.copy(), False
