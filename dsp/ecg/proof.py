@@ -42,7 +42,7 @@ NEEDED, OUT_OF = 2, 5  # so many of the last beats must be proof, since noise re
 SHOWING_TICKS, STEADY = 400, 0.5  # a lead shows the beats if it has proven one so lately, and this share of them
 FORGET_TICKS = 3750  # after 30 s without a signal it may be another patient
 
-_BEFORE, _AFTER, _HALF, _SHIFT = 52, 60, 11, 9
+_BEFORE, _AFTER, _HALF, _SHIFT, _QUIET = 52, 60, 11, 9, 18
 _SPAN, _SHAPES, _WAITING, _KEPT = _BEFORE + _AFTER, 5, 16, 8
 _MEMORY = np.dtype(
     [
@@ -165,9 +165,9 @@ def _remember(m: Memory, lead: int) -> int:
         m.change[i] = m.wave[shift + i] - mean[i]
         mean[i] += step * m.change[i]
     rough = np.float32(0)
-    for i in range(_SPAN - 1):
-        rough += abs(m.change[i + 1] - m.change[i]) * (abs(i - _BEFORE) > _HALF)
-    m.rough[lead, shape] += _step(m.count[lead, shape]) * (rough / (_SPAN - 2 * _HALF) - m.rough[lead, shape])
+    for i in range(_BEFORE + _HALF, _BEFORE + _HALF + _QUIET):  # no other beat comes here, even in fast AF
+        rough += abs(m.change[i + 1] - m.change[i])
+    m.rough[lead, shape] += _step(m.count[lead, shape]) * (rough / _QUIET - m.rough[lead, shape])
     lateness = _lateness(mean)
     m.moment[lead] = shift + lateness
     m.scatter[lead, shape] += _step(m.count[lead, shape]) * (_t_wave(m.change, lateness) - m.scatter[lead, shape])

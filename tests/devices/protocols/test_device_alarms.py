@@ -53,6 +53,8 @@ def test_a_capture_gives_its_rate_and_its_lethal_alarm_or_none(data, name):
         assert np.median(rates) == pytest.approx(bpm, abs=2)
     lethal = {alarm.code for alarm in started(events, *LETHAL)}
     assert lethal & ALARMS[name] if name in ALARMS else not lethal
+    assert not started(events, "rhythm_unknown")
+    assert name != "afib" or indices(events, "rhythm")[-1].values["name"] == "afib"
 
 
 def alarms(source, only, **options):
