@@ -146,11 +146,8 @@ def hasten_some(excerpt: Excerpt, random: Random) -> None:
     rr_s = np.diff(old_s)
     if len(rr_s) < 12 or excerpt.unknown or np.median(np.abs(np.diff(rr_s))) > 0.06 * np.median(rr_s):
         return
-    share, early, p_gains = (
-        log_uniform(random, 0.03, 0.35),
-        random.uniform(0.58, 0.85),
-        random.normal(0.2, 0.8, x.shape[1]),
-    )
+    share, early = log_uniform(random, 0.03, 0.35), random.uniform(0.58, 0.85)
+    p_gains = random.normal(0.2, 0.8, (x.shape[1],))
     if early < 0.72 and random.random() < 0.3:
         p_gains = np.ones_like(p_gains)  # a focus beside the sinus node leaves the P wave as it was
     pause, runs = random.uniform(1.0, 1.25), random.choice([0, 0, 0.3, 0.7])
