@@ -278,7 +278,7 @@ def trial(filled: list[Bed], setup: str, seconds: float, libraries_mb: float) ->
     first: dict[tuple[str, int], tuple[float, Any]] = {}
     for when, payload in messages:
         alarm = json.loads(payload)
-        if when < ended:
+        if when < ended and "time" in alarm:  # one from the filling has none, and no delay to measure
             first.setdefault((alarm["bed"], alarm["seq"]), (when, alarm))
     technical = Counter(a["code"] for _, a in first.values() if (a["category"], a["phase"]) == ("technical", "start"))
     heard = [(when, a) for when, a in first.values() if when > began and a["category"] == "physiological"]
