@@ -25,6 +25,8 @@ class Kind(StrEnum):
     PLETH = "pleth"
     ABP = "abp"
     RESP = "resp"
+    SPO2 = "spo2"
+    OTHER = "other"  # a device's wave that is shown and recorded, and not analysed
     BEATS = "beats"
 
 

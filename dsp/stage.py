@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from dsp.blocks import INSTANT_S, Array, BeatTimes, Block, Channel, Kind, Patient
-from dsp.events import Beat, Episode, Index, Note, Priority
+from dsp.events import Beat, Category, Episode, Index, Note, Priority
 
 
 class Condition(Struct, kw_only=True):
@@ -25,6 +25,7 @@ class Condition(Struct, kw_only=True):
     evidence: dict[str, Any] = field(default_factory=dict)
     message: str | None = None
     priority: Priority | None = None
+    category: Category | None = None  # for an alert that a device has classed itself
 
 
 class Job(Struct):

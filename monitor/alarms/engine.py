@@ -181,7 +181,7 @@ class Engine:
             state="active",
             acknowledged=False,
             priority=self._priority(condition, at),
-            category=self.settings.rules[condition.code].category,
+            category=condition.category or self.settings.rules[condition.code].category,
             message=self._message(condition),
             evidence=plain(condition.evidence),
             channel=condition.channel,

@@ -92,6 +92,7 @@ RULES: dict[str, Rule] = {
                   limits={"seconds": Limit(10, 4, 60)}),
     "device_lost": Rule("Device lost", "medium", "technical", optional=False,
                         explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost", "fhr_erratic", "toco_lost")),
+    "device_alert": Rule("Alert of the device", "low", "technical"),
     "wrong_rate": Rule("Wrong sample rate", "medium", "technical"),
     "wrong_unit": Rule("ECG of an impossible size: check its unit", "medium", "technical"),
     "ecg_clipped": Rule("ECG clipped: lower the gain", "low", "technical", clear_s=4),
