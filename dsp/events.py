@@ -122,6 +122,7 @@ class Status(Event, kw_only=True, tag="status"):
     monitor: str | None = None
     stay: StayState = field(default_factory=lambda: "admitted")
     patient: Patient | None = None
+    replay: bool = False  # a file or a simulator is played; no patient is behind it now
 
 
 AnyEvent = Beat | Index | Episode | Alarm | Note | Stay | Wave | Status

@@ -236,7 +236,7 @@ class LiveBed:
 
     def status(self) -> Status:
         status = self.bed.status()
-        status.monitor = self._services.run_id
+        status.monitor, status.replay = self._services.run_id, isinstance(self.feed, Paced)
         if self.ended:
             status.state = "ended"
         return status
