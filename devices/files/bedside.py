@@ -1,6 +1,8 @@
 """Bedside's own recordings. The format is laid down in docs/recordings.md."""
 
+import bisect
 import contextlib
+import hashlib
 import math
 import sqlite3
 import zlib
@@ -8,7 +10,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from operator import attrgetter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -34,7 +36,7 @@ CREATE VIEW events AS SELECT each.value AS json FROM chunks, json_each(chunks.ev
 """
 _MAX_CHUNK_BYTES = 2**28
 _LOOK_AHEAD_S = 20.0  # a slow channel's sample may be stored a little after its moment
-_ROWS = 64
+_ROWS, _SKIMMED_ROWS = 64, 1024
 _UNSEALED = b"\2\2"  # in SQLite's header: the file relies on a log
 _CUT = "it was never closed and its -wal file is missing, so its last minutes may be too; copy the two together"
 
@@ -43,7 +45,7 @@ _Count = Annotated[int, Meta(ge=0, le=2**53)]
 
 class Header(Struct, kw_only=True):
     bed: str
-    channels: Annotated[tuple[Channel, ...], Meta(min_length=1, max_length=MAX_CHANNELS)]
+    channels: Annotated[tuple[Channel, ...], Meta(max_length=MAX_CHANNELS)]
     start: datetime | None = None  # of the run, which may have begun in an earlier file
     offset_s: Annotated[float, Meta(ge=0, le=100 * MAX_DURATION_S)] = 0.0  # where in the run this file begins
     patient: Patient = Patient()
@@ -59,6 +61,16 @@ class Part(Struct, omit_defaults=True):
     count: _Count
     labels: Annotated[str, Meta(pattern="^[NSVFQ]*$")] | None = None
     gaps: list[_Count] = []  # the places of the beats that follow missing ones
+
+
+class Skimmed(NamedTuple):
+    """A chunk without the cost of its samples. Times in `events` are those of the run."""
+
+    id: int
+    end_s: float
+    events: bytes
+    blocks: str
+    packed: bytes | None  # its samples, only if they take so little room that all may be missing
 
 
 class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type", omit_defaults=True):
@@ -132,10 +144,60 @@ class BedsideRecording(Recording):
         if self._offset_s:
             self.notes.append(f"it continues a run at {self._offset_s / 3600:.0f} h; an analysis starts afresh here")
 
-    def _rows(self, db: sqlite3.Connection, columns: str) -> Iterator[Any]:
+    @property
+    def offset_s(self) -> float:
+        """Where in its run the file begins."""
+        return self._offset_s
+
+    def fingerprint(self) -> str:
+        """A SHA-256 that stays the same while the file grows."""
+        with _opened(self._path) as db:
+            header = db.execute("SELECT json FROM header").fetchone()[0]
+            first = db.execute("SELECT samples FROM chunks ORDER BY id LIMIT 1").fetchone()[0]
+            return hashlib.sha256(header.encode() + first).hexdigest()
+
+    def grow(self) -> None:
+        """Take in what was written since the file was opened."""
+        with _opened(self._path) as db:
+            last_id, end_s = db.execute("SELECT id, end_s FROM chunks ORDER BY id DESC LIMIT 1").fetchone()
+            check_duration(end_s - self._offset_s)
+            self._last_id, self.duration_s = last_id, end_s - self._offset_s
+
+    def skim(self, after_id: int = 0) -> Iterator[list[Skimmed]]:
+        """The chunks after one, many at a time."""
+        # zlib packs a run of one value to under a hundredth.
+        per_s = 8 * sum(channel.rate_hz for channel in self.channels) / 100
+        query = f"""
+            SELECT id, end_s - :offset, CAST(events AS BLOB), blocks,
+                CASE WHEN length(samples) <= 48 + :room THEN samples END
+            FROM chunks WHERE id > :after AND id <= :last ORDER BY id LIMIT :rows"""
+        with _opened(self._path) as db:
+            chunk_s = self.duration_s / self._last_id
+            rows = max(1, min(_SKIMMED_ROWS, int(_SKIMMED_ROWS / chunk_s)))
+            given = {"offset": self._offset_s, "room": per_s * max(2 * chunk_s, 1), "last": self._last_id, "rows": rows}
+            while found := db.execute(query, given | {"after": after_id}).fetchall():
+                after_id = found[-1][0]
+                yield list(map(Skimmed._make, found))
+
+    def stretch(self, begin_s: float, end_s: float) -> list[Block]:
+        """The samples between two moments, found by bisection whatever the length of the file."""
+        slowest_hz = min((channel.rate_hz for channel in self.channels if channel.rate_hz), default=0.0)
+        if not slowest_hz:
+            return []
+        held: list[tuple[Part, Array]] = []
+        with _opened(self._path) as db:
+            query = "SELECT end_s FROM chunks WHERE id >= ? ORDER BY id LIMIT 1"
+            ids, run_s = range(self._last_id + 1), begin_s + self._offset_s - 1 / slowest_hz
+            first_id = bisect.bisect_left(ids, run_s, key=lambda k: db.execute(query, (k,)).fetchone()[0])
+            for loaded_s, text, packed in self._rows(db, "end_s, blocks, samples", first_id - 1):
+                held += self._parts(text, packed)
+                if loaded_s - self._offset_s >= end_s + _LOOK_AHEAD_S:
+                    break
+            return [block for block in self._blocks(held, begin_s, end_s) if isinstance(block, Block)]
+
+    def _rows(self, db: sqlite3.Connection, columns: str, done: int = 0) -> Iterator[Any]:
         # Short queries, since an open one would keep the recorder from folding its log into the file.
         query = f"SELECT id, {columns} FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {_ROWS}"
-        done = 0
         while rows := db.execute(query, (done, self._last_id)).fetchall():
             done = rows[-1][0]
             yield from (row[1:] for row in rows)

@@ -27,7 +27,13 @@ def main() -> None:
         print(f"bedside {version('bedside-monitor')}")
         return
     logging.basicConfig(format="%(message)s", level=logging.WARNING, handlers=[Said()])
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
     app.callback(help=ABOUT)(lambda: None)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
         app.command(name)(getattr(importlib.import_module(f"monitor.cli.{name}"), name))

@@ -1,4 +1,4 @@
-"""What `export` and `report` share."""
+"""What `export`, `report` and `review` share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -35,7 +35,11 @@ def open_review(
         raise InputError("--channel, --unit and --start cannot change stored events; add --reanalyze")
     if stored and (config or bed_flags != BedConfig()):
         raise InputError("--only, --config and flags about the patient cannot change stored events; add --reanalyze")
+    own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))
+    path = Path(spec) if recording.format else None
+    review = Review(recording, own, reanalyze=reanalyze, duration_s=duration_s, path=path)
     for note in recording.notes:
         say(f"{spec}: {note}")
-    own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))
-    return Review(recording, own, reanalyze=reanalyze, duration_s=duration_s)
+    if review.corrections:
+        say(f"{spec}: with its corrections: {review.corrections.describe()}")
+    return review
