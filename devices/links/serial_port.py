@@ -21,6 +21,7 @@ from devices.source import Options
 from devices.timing.clock import elapsed_s
 from devices.timing.receiver import Receiver
 from devices.timing.timed_feed import TimedFeed
+from devices.timing.timeline import Timeline
 from dsp.blocks import Batch
 from dsp.errors import InputError
 from dsp.stage import Condition
@@ -80,7 +81,7 @@ def _waiting_bytes(port: serial.SerialBase) -> bytes:
     return bytes(data)
 
 
-class SerialFeed(TimedFeed):
+class SerialFeed(TimedFeed[Timeline]):
     def __init__(self, port: str, decoder: Decoder, log: RawLog | None = None) -> None:
         self._receiver = Receiver(decoder)
         name = port.partition("://")[2].partition("?")[0].strip("/") or Path(port).name

@@ -65,7 +65,7 @@ def _words(shape: Shape) -> str:
     return f"{','.join(shape.names)} at {shape.rate_hz:g} Hz"
 
 
-class Sender(TimedFeed):
+class Sender(TimedFeed[Timeline]):
     def __init__(self, name: str, shape: Shape, hub: "MqttHub") -> None:
         self._shape, self._layout, self._hub = shape, layout(shape), hub
         super().__init__(name, Timeline(self._layout.channels, Counter()))

@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import threading
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Generic, TypeVar
 
 from devices.source import Feed
 from devices.timing.clock import elapsed_s
+from devices.timing.stamped import Item, StampedTimeline
 from devices.timing.timeline import Timeline
 from dsp.blocks import Batch
 
@@ -17,13 +19,16 @@ _STAMP_ERROR_S = 0.5
 
 _log = logging.getLogger(__name__)
 
+T = TypeVar("T", Timeline, StampedTimeline)
 
-class TimedFeed(Feed):
+
+class TimedFeed(Feed, Generic[T]):
     resumes = True
 
-    def __init__(self, name: str, timeline: Timeline) -> None:
+    def __init__(self, name: str, timeline: T) -> None:
         super().__init__(name, timeline.channels)
-        self.counters, self._timeline = timeline.counters, timeline
+        self.counters = timeline.counters
+        self._timeline: T = timeline
         self._began_s = elapsed_s()
         self._due, self._tick_s = asyncio.Event(), TICK_S  # a feed may set it early, when samples have come
         self._lock = threading.Lock()  # held by whoever touches the timeline
@@ -59,3 +64,28 @@ class TimedFeed(Feed):
             if now_s - given_s > _IDLE_S:
                 given_s = now_s
                 yield timeline.nothing()
+
+
+class StampedFeed(TimedFeed[StampedTimeline]):
+    """A device that stamps its own blocks. Whoever hears it calls `receive`, from any thread."""
+
+    def __init__(self, name: str, timeline: StampedTimeline) -> None:
+        super().__init__(name, timeline)
+        self.problem: str | None = None  # why the device is silent, where that is known
+
+    def stream(self) -> AsyncIterator[Batch]:
+        return self._batches()
+
+    def receive(self, items: Sequence[Item], stamp_s: float | None = None) -> None:
+        """Take one message, as `StampedTimeline.add` does."""
+        with self._lock:
+            self._timeline.add(items, self._wall_s(), stamp_s)
+
+    def disconnect(self, problem: str) -> None:
+        """The device is known to be away."""
+        with self._lock:
+            self.problem = problem
+            self._timeline.disconnect()
+
+    def _collect(self) -> None:
+        self._timeline.advance(self._wall_s(), self.problem or "the device is silent")
