@@ -1,5 +1,6 @@
 """Knowing channels by their names and units."""
 
+import math
 import re
 import shlex
 from collections.abc import Collection, Mapping, Sequence
@@ -12,6 +13,9 @@ from dsp.errors import InputError
 
 MAX_CHANNELS = 512
 RATES_HZ = {Kind.ECG: (100.0, 2000.0), Kind.FHR: (0.5, 64.0), Kind.MHR: (0.1, 64.0), Kind.TOCO: (0.1, 64.0)}
+RATES_HZ[Kind.SPO2] = (1 / 600, 2000.0)
+# A slower channel of such a name holds a number that was measured on the wave.
+VITALS_HZ = {Kind.PLETH: 20.0, Kind.ABP: 20.0, Kind.RESP: 4.0, Kind.SPO2: 0.0}
 
 _OTHER_RATES_HZ = (1.0, 2000.0)
 _LEADS = {lead.upper(): lead for lead in TWELVE_LEADS}
@@ -31,7 +35,8 @@ _KINDS = {
     Kind.TOCO: r"UC|TOCO|UA",
     Kind.PLETH: r"PLETH\w?|PPG|BVP",
     Kind.ABP: r"ABP|ART\d?",
-    Kind.RESP: r"RESP\w*",
+    Kind.RESP: r"RESP(?!\w*(RATE|FREQ))\w*",
+    Kind.SPO2: r"%?(PLETH|OXI)?(S[PA][O0][2\u2082]|O2?SAT(URATION)?|SATO2|OXYGEN(SATURATION|LEVEL))(%|PCT|PERCENT)?",
 }
 # Columns about an ECG, such as "ECG quality" or "ECG_R_Peaks".
 _ABOUT_ECG = re.compile(r".*(QUALITY|RATE|HR|RR$|STATUS|FLAG|PEAK|TIME|OFF|ONSET|PHASE|LABEL|ID$).*")
@@ -104,8 +109,13 @@ def _fits(kind: Kind, rate_hz: float) -> bool:
     return low_hz <= rate_hz <= high_hz
 
 
+def is_vital(channel: Channel) -> bool:
+    """Whether pulse, pressure, breathing or SpO2 can be read from it."""
+    return channel.rate_hz >= VITALS_HZ.get(channel.kind, math.inf)
+
+
 class NothingKnown(InputError):
-    """No channel is known as an ECG or a fetal rate."""
+    """No channel is known as an ECG, a fetal rate or a vital sign."""
 
 
 class UnfitRate(InputError):
@@ -168,7 +178,11 @@ def describe(
             copy += 1
             unique = f"{name} ({copy})"
         unit, factor = "bpm" if kind in (Kind.FHR, Kind.MHR) else (units[k] or "").strip() or UNCALIBRATED, 1.0
-        if kind is Kind.ECG:
+        if kind is Kind.SPO2:
+            unit = "%"
+        elif kind is Kind.ABP and unit.lower().replace(" ", "") not in ("mmhg", "mm[hg]", "kpa"):
+            notes.append(f"channel {name!r} is not in mmHg or kPa, so it gives a pulse and no pressure")
+        elif kind is Kind.ECG:
             stored = usual((ecg_units or {}).get(k, units[k])) or UNCALIBRATED
             if keys[k] in TO_MV and stored.lower() != keys[k]:
                 overruled.setdefault(f"read as {stored}, as given, and not in {units[k]}", []).append(unique)
@@ -184,9 +198,13 @@ def describe(
         columns.append(k)
         factors.append(factor)
     if not any(channel.kind in (Kind.ECG, Kind.FHR) for channel in channels):
-        raise NothingKnown(
-            f"it holds no ECG or fetal heart rate (channels: {listing(names)}); names such as ECG, II, FHR are known"
-        )
+        if not any(is_vital(channel) for channel in channels):
+            raise NothingKnown(
+                f"it holds no ECG, fetal heart rate or vital sign (channels: {listing(names)}); "
+                "names such as ECG, II, FHR, PLETH and SpO2 are known"
+            )
+        if likely := [k for k, name in enumerate(names) if k not in skip and may_be_ecg(name)]:
+            notes.append(f"no ECG is known; if it holds one, say which, as in {channel_flag(names, likely[0], 'ECG')}")
     notes += [f"{how}: {', '.join(leads)}" for how, leads in overruled.items()]
     if passed := [repr(names[k]) for k, (kind, _) in enumerate(known) if kind is None]:
         notes.append(f"channels passed over: {', '.join(passed[:20])}")

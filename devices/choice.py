@@ -15,7 +15,7 @@ from dsp.stage import Span
 
 Given = Mapping[str, str] | Mapping[int, str] | Mapping[str | int, str] | Iterable[str] | str
 
-_KINDS = "a lead such as II, or ECG, FHR, MHR, UC, PLETH, ABP, RESP, rr_ms, beat_s, time_s or none"
+_KINDS = "a lead such as II, or ECG, FHR, MHR, UC, PLETH, ABP, RESP, SpO2, rr_ms, beat_s, time_s or none"
 
 
 def meaning(kind: str) -> Column:

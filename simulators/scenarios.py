@@ -6,13 +6,13 @@ from collections.abc import Callable
 from devices.source import Options, Recording
 from dsp.errors import InputError
 
-_MODULES = ("simulators.rhythms", "simulators.sleeper", "simulators.twelve_lead", "simulators.labour")
+_MODULES = ("rhythms", "vitals", "sleeper", "twelve_lead", "labour")
 
 
 def scenarios() -> dict[str, Callable[[Options], Recording]]:
     found: dict[str, Callable[[Options], Recording]] = {}
     for module in _MODULES:
-        found |= importlib.import_module(module).SCENARIOS
+        found |= importlib.import_module(f"simulators.{module}").SCENARIOS
     return found
 
 

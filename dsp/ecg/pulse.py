@@ -73,10 +73,14 @@ class Pulses(Stage):
         _find(np.zeros((1, 1)), 0, self._channel.rate_hz, self._state.copy(), np.empty((1, 4)))
 
     def feed(self, span: Span) -> list[Finding]:
-        start, samples = span.samples((self._channel,))
+        return [Pulse(*row) for row in self.find(*span.samples((self._channel,)))]
+
+    def find(self, start: int, samples: Array) -> list[list[float]]:
+        """The fields of each `Pulse` in the next samples, which are one column."""
         out = np.empty((int(len(samples) / self._channel.rate_hz * 10) + 5, 4))
         n = _find(samples, start, self._channel.rate_hz, self._state, out)
-        return [Pulse(*row) for row in out[:n].tolist()]
+        rows: list[list[float]] = out[:n].tolist()
+        return rows
 
 
 class Witness:

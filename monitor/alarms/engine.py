@@ -25,7 +25,9 @@ OF_THE_MONITOR = frozenset({"link_lost", "overload", "recording_failed", "stage_
 
 _BLINDING = frozenset({"device_lost", "noise", "rhythm_unknown", "signal_lost"})
 # The analyses that find lethal alarms, and the parts of the monitor that carry them.
-_VITAL_PARTS = frozenset({"beats", "rhythm", "ctg", "bed", "source", "heartbeat", "mqtt", "screen", "terminal"})
+_VITAL_PARTS = frozenset(
+    {"beats", "rhythm", "vitals", "ctg", "bed", "source", "heartbeat", "mqtt", "hl7", "screen", "terminal"}
+)
 
 
 def _blinds(code: str, channel: str | None) -> bool:

@@ -27,13 +27,15 @@ class Rule(Struct, frozen=True):
 _FAST = ("extreme_tachy", "hr_high")
 _ECTOPY = ("svt", "ventricular_run", "bigeminy", "pvc_rate")
 _SLOW = ("extreme_brady", "hr_low", "pause")
+_PULSELESS = ("pressure_flat", "pressure_low", "pressure_lost", "pulse_lost")
+_SENSORS = ("pulse_lost", "pressure_lost", "resp_lost", "spo2_lost")
 
 # fmt: off
 RULES: dict[str, Rule] = {
-    "asystole": Rule("Asystole", "high", latching=True, optional=False, explains=(*_SLOW, "rhythm_unknown"),
-                     limits={"seconds": Limit(4, 2.5, 10)}),
+    "asystole": Rule("Asystole", "high", latching=True, optional=False,
+                     explains=(*_SLOW, "rhythm_unknown", *_PULSELESS), limits={"seconds": Limit(4, 2.5, 10)}),
     "vfib": Rule("Ventricular fibrillation or flutter", "high", clear_s=3, latching=True, optional=False,
-                 explains=("vtach", *_FAST, *_SLOW, *_ECTOPY, "afib", "noise", "rhythm_unknown")),
+                 explains=("vtach", *_FAST, *_SLOW, *_ECTOPY, "afib", "noise", "rhythm_unknown", *_PULSELESS)),
     "vtach": Rule("Ventricular tachycardia", "high", clear_s=3, latching=True,
                   explains=(*_FAST, *_ECTOPY, "afib", "noise", "rhythm_unknown"),
                   limits={"bpm": Limit(100, 80, 250), "beats": Limit(5, 3, 30)}),
@@ -53,6 +55,29 @@ RULES: dict[str, Rule] = {
                      limits={"seconds": Limit(60, 5, 600)}),
     "pvc_rate": Rule("Frequent ventricular beats", "low", clear_s=300, limits={"per_min": Limit(30, 1, 99)}),
     "afib": Rule("Atrial fibrillation", "medium", clear_s=30, limits={"seconds": Limit(30, 10, 3600)}),
+
+    "no_breath": Rule("No breath", "high", latching=True, explains=("resp_low",),
+                      limits={"seconds": Limit(20, 10, 60)}),
+    "resp_low": Rule("Breathing rate low", "medium", clear_s=30,
+                     limits={"per_min": Limit(8, 2, 60), "seconds": Limit(15, 0, 120)}),
+    "resp_high": Rule("Breathing rate high", "medium", clear_s=30,
+                      limits={"per_min": Limit(30, 10, 80), "seconds": Limit(15, 0, 120)}),
+    "desaturation": Rule("Desaturation", "high", clear_s=10, latching=True, explains=("spo2_low",),
+                         limits={"percent": Limit(80, 50, 98), "seconds": Limit(10, 0, 30)}),
+    "spo2_low": Rule("SpO2 low", "medium", clear_s=30,
+                     limits={"percent": Limit(90, 51, 99), "seconds": Limit(10, 0, 60)}),
+    "pressure_flat": Rule("No arterial pulsation: check the patient and the line", "high", clear_s=3, latching=True,
+                          explains=("pressure_low", "pressure_lost"), limits={"seconds": Limit(4, 1, 30)}),
+    "pressure_low": Rule("Arterial pressure low", "medium", clear_s=30, limits={
+        "systolic_mmhg": Limit(90, 0, 200), "mean_mmhg": Limit(60, 20, 150), "diastolic_mmhg": Limit(30, 0, 120),
+        "escalate_mean_mmhg": Limit(45, 0, 100), "seconds": Limit(10, 0, 60)}),
+    "pressure_high": Rule("Arterial pressure high", "medium", clear_s=30, limits={
+        "systolic_mmhg": Limit(160, 60, 300), "mean_mmhg": Limit(110, 40, 200), "diastolic_mmhg": Limit(110, 30, 200),
+        "seconds": Limit(10, 0, 60)}),
+    "pulse_lost": Rule("Pulse wave lost", "low", "technical", clear_s=5),
+    "pressure_lost": Rule("Arterial pressure cannot be read", "medium", "technical", clear_s=5),
+    "resp_lost": Rule("Breathing signal lost", "medium", "technical", clear_s=5),
+    "spo2_lost": Rule("No SpO2 reading", "medium", "technical", clear_s=5),
 
     "apnea": Rule("Sustained sleep apnea pattern", "low", limits={"minutes": Limit(10, 2, 120)}),
 
@@ -91,7 +116,8 @@ RULES: dict[str, Rule] = {
     "noise": Rule("ECG too noisy to analyse", "medium", "technical", clear_s=3, optional=False,
                   limits={"seconds": Limit(10, 4, 60)}),
     "device_lost": Rule("Device lost", "medium", "technical", optional=False,
-                        explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost", "fhr_erratic", "toco_lost")),
+                        explains=("signal_lost", "lead_off", "noise", "fhr_signal_lost", "fhr_erratic", "toco_lost",
+                                  *_SENSORS)),
     "device_alert": Rule("Alert of the device", "low", "technical"),
     "wrong_rate": Rule("Wrong sample rate", "medium", "technical"),
     "wrong_unit": Rule("ECG of an impossible size: check its unit", "medium", "technical"),
@@ -110,6 +136,9 @@ RULES: dict[str, Rule] = {
 ORDERED = (
     (("hr_low", "bpm"), ("hr_high", "bpm")),
     (("extreme_brady", "bpm"), ("extreme_tachy", "bpm")),
+    (("resp_low", "per_min"), ("resp_high", "per_min")),
+    (("desaturation", "percent"), ("spo2_low", "percent")),
+    *((("pressure_low", key), ("pressure_high", key)) for key in ("systolic_mmhg", "mean_mmhg", "diastolic_mmhg")),
     (("fhr_low", "bpm"), ("fhr_high", "bpm")),
     (("prolonged_deceleration", "seconds"), ("prolonged_deceleration", "escalate_seconds")),
 )

@@ -20,7 +20,7 @@ GONE_S = 8.0  # without a rate for this long, the patient has left; a rate takes
 LEAVING_S = 30.0  # a patient who is still connected this long after the command is watched again
 
 _ANALYSES = ("beats", "afib", "rhythm", "ctg", "vitals")
-_RATES = ("hr", "fhr", "pulse")
+_SIGNS = {"hr": "bpm", "fhr": "bpm", "pulse": "bpm", "spo2": "percent", "respiration": "rate_per_min"}
 _RATE_LAG_S = 2.0  # the beats behind a first rate
 _LETHAL = ("vfib", "vtach", "no_capture")
 
@@ -46,7 +46,10 @@ class Lookout:
                 self._proofs.append(second)
                 enough = len(self._proofs) == PROOFS and second - self._proofs[0] < KEPT_S
                 if enough and (self._gone or second >= self._start_s + LEAVING_S):
-                    sign = Sign(self._proofs[0] - _RATE_LAG_S, "a heartbeat is seen")
+                    breathes = type(finding) is Index and finding.name == "respiration"
+                    sign = Sign(
+                        self._proofs[0] - _RATE_LAG_S, "breathing is seen" if breathes else "a heartbeat is seen"
+                    )
         standing = self._pipeline.standing()
         self._lethal = lethal = next((self._lethal or each for each in standing if each.code in _LETHAL), None)
         if lethal and batch.end_s >= lethal.at + LETHAL_S:
@@ -57,5 +60,5 @@ class Lookout:
 
     def _proves(self, finding: Finding) -> bool:
         if type(finding) is Index:  # a rate of 0 is a flat line
-            return finding.name in _RATES and finding.validity == "valid" and bool(finding.values.get("bpm"))
+            return finding.validity == "valid" and bool(finding.values.get(_SIGNS.get(finding.name, "")))
         return self._by_beats and type(finding) is Beat

@@ -36,6 +36,7 @@ ANALYSES = {
         Analysis("hrv", "dsp.hrv.analysis", _HEART, ("beats", "afib")),
         Analysis("apnea", "dsp.sleep.analysis", _HEART, ("beats", "afib")),
         Analysis("twelve-lead", "dsp.twelve_lead.analysis", (Kind.ECG,), ("beats",)),
+        Analysis("vitals", "dsp.vitals.analysis", (Kind.PLETH, Kind.ABP, Kind.RESP, Kind.SPO2)),
         Analysis("ctg", "dsp.ctg.analysis", (Kind.FHR,)),
         Analysis("ctg-risk", "dsp.ctg.risk", (Kind.FHR,), ("ctg",)),
     )

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from devices.channels import MAX_CHANNELS, identify
+from devices.channels import MAX_CHANNELS, VITALS_HZ, identify
 from devices.files import cells
 from devices.files.tables.grid import Grid, Text, is_blank, is_comment
 from devices.headings import Column, column, role_of, unit_of
@@ -24,6 +24,10 @@ class NoTable(InputError):
 
 def has_signal(columns: list[Column]) -> bool:
     return any(c.role == "signal" and identify(c.name)[0] in (None, Kind.ECG, Kind.FHR) for c in columns)
+
+
+def has_vitals(columns: list[Column]) -> bool:
+    return any(c.role == "signal" and identify(c.name)[0] in VITALS_HZ for c in columns)
 
 
 def _filled(lines: list[str], k: int) -> Iterator[int]:
@@ -143,7 +147,11 @@ def find_grid(text: Text, begin: int = 0) -> Grid:
     for strict, k in itertools.product((True, False), worded):
         if found := [each for separator in _SEPARATORS if (each := _under(text, k, separator, strict))]:
             grid = max(found, key=lambda each: each[0])[1]
-            if has_signal(grid.columns) or any(c.role in ("beat", "rr") for c in grid.columns):
+            if (
+                has_signal(grid.columns)
+                or has_vitals(grid.columns)
+                or any(c.role in ("beat", "rr") for c in grid.columns)
+            ):
                 return grid
             other = other or (grid if strict and not is_comment(lines[k]) else None)
     bare = (_headless(text, k) for k in filled if not is_comment(lines[k]))

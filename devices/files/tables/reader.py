@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from devices import choice
-from devices.channels import MAX_CHANNELS, channel_flag, listing
+from devices.channels import MAX_CHANNELS, channel_flag, listing, may_be_ecg
 from devices.files import cells, text
 from devices.files.tables import bare, preambles
 from devices.files.tables.beats import open_beats, packet_columns
-from devices.files.tables.finding import find_grid, has_signal, trimmed
+from devices.files.tables.finding import find_grid, has_signal, has_vitals, trimmed
 from devices.files.tables.grid import Grid, Text
 from devices.files.tables.signals import open_signals
 from devices.files.tables.times import TimeColumn, rises
@@ -124,7 +124,10 @@ def _open_unnamed(grid: Grid, options: Options) -> Recording:
                 "it gives no unit; give --rate and --unit (V, mV, uV or uncalibrated) for an ECG, or --unit ms"
             )
         return open_beats(grid, unknown, options)
-    k, kinds = (unknown or filled or [0])[0], "the kinds are a lead, ECG, FHR, MHR, UC, rr_ms, beat_s and time_s"
+    k, kinds = (
+        (unknown or filled or [0])[0],
+        "the kinds are a lead, ECG, FHR, MHR, UC, PLETH, ABP, RESP, SpO2, rr_ms, beat_s and time_s",
+    )
     kind = "rr_ms" if 550 < np.median(_numbers(grid, k) or [0]) < 1700 and not options.rate_hz else "II"
     ways = f"as in {channel_flag(grid.headings, k, kind) if grid.header else f'--channel {k + 1}={kind}'}; {kinds}"
     if grid.header is None:
@@ -162,6 +165,12 @@ def _open(grid: Grid, options: Options) -> Recording:
         recording = open_beats(grid, timed[:1], options)
     elif "rr" in roles:
         recording = open_beats(grid, beats if len(beats) > 1 else packet_columns(grid, roles.index("rr")), options)
+    elif has_vitals(grid.columns) and not suits_ecg(options.unit):
+        recording = open_signals(grid, options, units)
+        if likely := [k for k, c in enumerate(grid.columns) if c.role == "other" and may_be_ecg(c.name)]:
+            notes.append(
+                f"no ECG is known; if it holds one, say which, as in {channel_flag(grid.headings, likely[0], 'II')}"
+            )
     else:
         recording = _open_unnamed(grid, options)
     recording.notes[:0] = notes

@@ -1,4 +1,4 @@
-"""Tables of samples: an ECG, or a fetal monitor's export."""
+"""Tables of samples: an ECG, a fetal monitor's export, or vital signs."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from devices import channels
-from devices.channels import RATES_HZ, Layout, channel_flag, describe, identify, listing
+from devices.channels import RATES_HZ, VITALS_HZ, Layout, channel_flag, describe, identify, is_vital, listing
 from devices.files.limits import PIECE_SAMPLES, check_duration
 from devices.files.tables import sections, stamps
 from devices.files.tables.grid import Grid
@@ -49,7 +49,8 @@ class SignalTable(Recording):
             used = [used[j] or (filled[j] and j in leads) for j in range(len(used))]  # all zeros may be asystole
         keep = [j for j in range(len(used)) if used[j]]
         unused = [repr(channel.name) for j, channel in enumerate(layout.channels) if j not in keep]
-        if not any(layout.channels[j].kind in (Kind.ECG, Kind.FHR) for j in keep):
+        main = [j for j, channel in enumerate(layout.channels) if channel.kind in (Kind.ECG, Kind.FHR)]
+        if not any(j in main if main else is_vital(layout.channels[j]) for j in keep):
             raise InputError(
                 f"it has nothing to analyse: {', '.join(unused)} hold only zeros or empty cells; "
                 "--channel NUMBER=KIND chooses another column"
@@ -114,7 +115,7 @@ def _describer(grid: Grid, wanted: list[int], own_units: dict[int, str], given: 
             return describe(names, units, [rate_hz] * len(names), ecg_units, TO_MV)
         except channels.NothingKnown:
             raise InputError(
-                f"it holds no ECG or fetal heart rate (columns: {listing(grid.headings)}); "
+                f"it holds no ECG, fetal heart rate or vital sign at a usable rate (columns: {listing(grid.headings)}); "
                 "if one is among them, say which with --channel NUMBER=ECG or --channel NUMBER=FHR"
             ) from None
         except channels.UnfitRate as error:
@@ -125,14 +126,14 @@ def _describer(grid: Grid, wanted: list[int], own_units: dict[int, str], given: 
 
 def _time_scale(time: TimeColumn, first: Array, kind: Kind, rate_hz: float | None) -> float | None:
     """Seconds to the column's unit, or None if its stamps are of no use and the given rate has to do."""
-    step, (low_hz, high_hz) = stamps.typical_step(first), RATES_HZ[kind]
+    step, (low_hz, high_hz) = stamps.typical_step(first), RATES_HZ.get(kind) or (VITALS_HZ[kind], 2000.0)
     if step < 0:
         raise InputError(
             f"its column {time.name!r} runs backwards; sort the rows by time, oldest first, "
             f"or give --rate and --channel {time.place + 1}=none if it holds no time"
         )
     counts = not time.is_clock and step == 1 and not (first % 1 > 0).any() and abs(first[0]) < EPOCH_S[0]
-    if counts and not (time.unit == "ms" and kind is Kind.ECG):
+    if counts and (time.unit, kind) not in (("ms", Kind.ECG), ("ms", Kind.PLETH), ("s", Kind.SPO2)):
         if rate_hz is None:
             usual = " (fetal monitors give 4; give 1 if they are true seconds)" if kind is Kind.FHR else ""
             raise InputError(
@@ -152,9 +153,19 @@ def _time_scale(time: TimeColumn, first: Array, kind: Kind, rate_hz: float | Non
     return None
 
 
-def _fetal_rate(step_s: float) -> float:
+def _round_rate(step_s: float, kind: Kind) -> float:
     rate_hz = 1 / step_s
-    return 4.0 if 3 <= rate_hz <= 5 else float(round(rate_hz)) if rate_hz > 0.9 else round(rate_hz, 2)
+    if kind is Kind.FHR and 3 <= rate_hz <= 5:
+        return 4.0
+    return float(round(rate_hz)) if rate_hz > 0.9 else round(rate_hz, 2) if kind is Kind.FHR else 1 / round(step_s)
+
+
+def _leading(grid: Grid, wanted: list[int]) -> Kind:
+    """The kind of signal that decides how fast the rows may come."""
+    kinds = {identify(grid.columns[k].name)[0] for k in wanted}
+    if Kind.ECG in kinds or None in kinds:
+        return Kind.FHR if Kind.FHR in kinds and Kind.ECG not in kinds else Kind.ECG
+    return next((k for k in (Kind.FHR, Kind.PLETH, Kind.ABP, Kind.SPO2, Kind.RESP) if k in kinds), Kind.ECG)
 
 
 class _Timed:
@@ -177,7 +188,7 @@ class _Timed:
                 unit = next((unit for unit, seconds in TO_S.items() if seconds == scale), "rows")
                 self.notes.append(f"its column {time.name!r} is read in {unit}")
             self._scale, self.first_s = scale, float(first[0]) * scale
-            self._steady() if kind is Kind.ECG else self._uneven(first)
+            self._uneven(first, kind) if kind in (Kind.FHR, Kind.SPO2) else self._steady()
         except stamps.Unsteady:
             if not given_hz and not (titled_hz and math.isnan(self.first_s)):
                 raise
@@ -203,10 +214,12 @@ class _Timed:
         own_hz = self._settle(steady.rate_hz(self._seconds()), 0.01)
         self.counts, self.placer = steady.counts.copy(), lambda: steady.place(self._seconds(), own_hz)
 
-    def _uneven(self, first: Array) -> None:
+    def _uneven(self, first: Array, kind: Kind) -> None:
         step_s, coarse = stamps.typical_step(first) * self._scale, bool(np.mean(np.diff(first) == 0) > 0.4)
         near = self._given_hz and math.isclose(self._given_hz * step_s, 1, rel_tol=0.05)
-        own_hz = self._settle(self.rate_hz if near else 1 / step_s if self._given_hz else _fetal_rate(step_s), 1e-9)
+        own_hz = self._settle(
+            self.rate_hz if near else 1 / step_s if self._given_hz else _round_rate(step_s, kind), 1e-9
+        )
         self.placer = lambda: stamps.uneven(self._seconds(), own_hz, coarse, self.counts)
 
 
@@ -218,9 +231,7 @@ def open_signals(grid: Grid, options: Options, own_units: dict[int, str]) -> Rec
     if passed := [repr(grid.headings[k]) for k in others if grid.texts(k) and not (time and k == time.place)]:
         notes.append(f"columns passed over: {', '.join(passed[:20])}")
     if time:
-        kinds = {identify(grid.columns[k].name)[0] for k in wanted}
-        kind = Kind.FHR if Kind.FHR in kinds and Kind.ECG not in kinds else Kind.ECG
-        timed = _Timed(time, time.rows(wanted), kind, options.rate_hz, titled_hz)
+        timed = _Timed(time, time.rows(wanted), _leading(grid, wanted), options.rate_hz, titled_hz)
         table = SignalTable(name, timed.placer, described(timed.rate_hz), notes + timed.notes)
         table.start = grid.start if math.isnan(timed.first_s) else time.start(timed.first_s, table.notes)
         table.notes += [f"{what}: {timed.counts[key]}" for key, what in _SAID.items() if timed.counts[key]]

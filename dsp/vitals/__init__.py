@@ -1,0 +1,1 @@
+"""Pulse, arterial pressure, breathing and SpO2."""
