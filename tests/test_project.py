@@ -22,8 +22,8 @@ DSP_TYPES = ("dsp.blocks", "dsp.errors", "dsp.events", "dsp.jit", "dsp.stage")
 # In each of these, a folder imports only from those before it. "" stands for the modules beside the folders.
 FLOORS = {
     "": ("", *PACKAGES),
-    "dsp": ("", "ecg", "hrv", "sleep", "twelve_lead", "ctg"),
-    "devices": ("", "protocols", "timing", "files", "links", "mqtt"),
+    "dsp": ("", "ecg", "hrv", "sleep", "twelve_lead", "vitals", "ctg"),
+    "devices": ("", "protocols", "timing", "files", "links", "mqtt", "hl7"),
     "simulators": ("", "emulators"),
     "monitor": ("", "alarms", "config", "bed", "offline", "live", "recording", "outputs", "process", "lab", "cli"),
     "monitor.lab": ("", "learners", "bench", "shipped", "theses"),
