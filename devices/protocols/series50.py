@@ -25,6 +25,8 @@ _SOURCES = ("none", "ultrasound", "scalp_ecg", "maternal_ecg", "external", "unkn
 _TOCO_SOURCES = {0x00: "none", 0x08: "external", 0x0A: "intrauterine"}
 _SAME_HEART = "The fetal monitor finds the same heart on two channels"
 _FRAME_BYTES = 41  # of a CTG block with nothing doubled
+_REVISION = b"A20"  # a monitor starts in an older one, in which it keeps fetal SpO2 to itself
+_ANSWER_S = 2.0  # an identity that comes later than this was not asked for
 
 
 def frame(payload: bytes) -> bytes:
@@ -81,7 +83,12 @@ class Series50(Decoder):
         self._least_quality = QUALITIES.index(settings.quality)
         self._coincidence = Flag("fhr_coincidence", "monitor")
         self._state: dict[str, Any] = {}
-        self._identity, self._moving, self._half_percent = b"", False, False
+        self._identity, self._moving = b"", False
+
+    @property
+    def revision(self) -> bytes:
+        """Of the protocol, as the monitor last named it."""
+        return self._identity[6:9]
 
     def reconnect(self) -> None:
         super().reconnect()
@@ -119,7 +126,7 @@ class Series50(Decoder):
         if toco_mode & 0x0E:
             samples[:, 3] = [value / 2 for value in fields[12:]]
         fspo2 = payload[CTG_BLOCK.size] if len(payload) > CTG_BLOCK.size else 0
-        fspo2_percent = fspo2 / 2 if self._half_percent else fspo2
+        fspo2_percent = fspo2 if self.revision >= _REVISION else fspo2 / 2 if self.revision[:2] == b"A1" else 0
         state["toco_source"] = _TOCO_SOURCES.get(toco_mode & 0x0E, "unknown")
         state["twin_offset"] = bool(status & TWIN_OFFSET)
         state["fspo2_percent"] = fspo2_percent if 0 < fspo2_percent <= 100 else None
@@ -148,7 +155,7 @@ class Series50(Decoder):
             return [_note("info", f"The fetal monitor reports error {_text(data[:3])}", error=_text(data[:3]))]
         if kind == b"I":
             self.restarts += 1
-            known, self._identity, self._half_percent = data == self._identity, data, data[6:8] == b"A1"
+            known, self._identity = data == self._identity, data
             model, protocol, software, serial = map(_text, (data[:6], data[6:9], data[9:16], data[16:26]))
             values = {"model": model, "protocol": protocol, "software": software, "serial": serial}
             return [] if known else [_note("info", f"Fetal monitor {model}", **values)]
@@ -172,17 +179,24 @@ class _Requests(Dialogue):
         super().__init__(farewell=frame(b"H"))
         self._decoder, self._restarts = decoder, decoder.restarts
         self._polling, self._working = decoder.settings.mode == "poll", True
-        self._retry_s = self._poll_s = -math.inf
+        self._retry_s = self._poll_s = self._asked_s = -math.inf
+        self._asked_twice = False
 
     def answer(self, heard: bytes, got_samples: bool, now_s: float) -> bytes:
-        request = b""
         restarted, self._restarts = self._decoder.restarts != self._restarts, self._decoder.restarts
+        ask = self._asked_s == -math.inf
+        if restarted and self._decoder.revision < _REVISION:
+            # What looks like the answer may be the greeting of a monitor that was still starting.
+            answered = now_s < self._asked_s + _ANSWER_S
+            ask, self._asked_twice = not (answered and self._asked_twice), answered
         if got_samples:
             self._retry_s, self._working = now_s + RETRY_S, True
         elif now_s >= self._retry_s:
             self._polling ^= self._decoder.settings.mode == "auto" and not self._working
-            self._retry_s, self._working, restarted = now_s + RETRY_S, False, True
-            request = frame(b"?I")
+            self._retry_s, self._working, restarted, ask = now_s + RETRY_S, False, True, True
+        request = b""
+        if ask:
+            self._asked_s, request = now_s, frame(b"V" + _REVISION) + frame(b"?I")
         if self._polling and now_s >= self._poll_s:
             # Counted from the last poll's due time, so that lateness does not add up.
             self._poll_s = self._poll_s + 1 if now_s < self._poll_s + 0.5 else now_s + 1

@@ -17,7 +17,7 @@ from dsp.stage import Condition
 from simulators.emulators.base import Emulator
 from simulators.emulators.signal import Signal
 
-_IDENTITY = frame(b"IM1350AA20A.03.00EMULATOR00")
+_OLD, _NEW = b"A11", b"A20"  # revisions of the protocol
 _GREEN, _ULTRASOUND, _MATERNAL_ECG, _EXTERNAL_TOCO = 0x4000, 2, 6, 0x08
 
 
@@ -59,6 +59,7 @@ class Series50Emulator(Emulator):
         self._plugged = [bool(found) for found in inputs]
         self._streams, self._polled, self._coincidence = settings.mode == "stream", False, False
         self._second, self._heard, self._asked = 0, b"", False
+        self._revision, self._fspo2_percent = _OLD, 0
 
     @property
     def started(self) -> bool:
@@ -69,8 +70,8 @@ class Series50Emulator(Emulator):
         return self.now_s >= math.ceil(self.signal.end_s) if self.signal.end_s < math.inf else False
 
     def power_on(self) -> bytes:
-        self._heard, self._asked = b"", False
-        return super().power_on() + _IDENTITY
+        self._heard, self._asked, self._revision = b"", False, _OLD
+        return super().power_on() + self._identity()
 
     def hear(self, data: bytes) -> bytes:
         self._heard += data
@@ -78,7 +79,9 @@ class Series50Emulator(Emulator):
         self._heard, reply = self._heard[used:], b""
         for _, _, request in frames:
             if request == b"?I":
-                reply += _IDENTITY
+                reply += self._identity()
+            elif request[:1] == b"V":
+                self._revision = _NEW if request[1:] >= _NEW else _OLD
             elif request == b"?C":
                 self.streaming, self._polled, self._asked = False, True, True
             elif request in (b"G", b"H"):
@@ -98,6 +101,9 @@ class Series50Emulator(Emulator):
         self.signal.read_to(until_s + 1, keep_s=until_s - 2)
         return [frame(payload) for payload in payloads + self._events(until_s)]
 
+    def _identity(self) -> bytes:
+        return frame(b"IM1350C" + self._revision + b"A.03.00EMULATOR00")
+
     def _answer_poll(self) -> list[bytes]:
         """A poll that is not about a second after the last makes the monitor repeat or leave out samples."""
         if self._second > self.now_s + 0.5:
@@ -111,6 +117,8 @@ class Series50Emulator(Emulator):
         for finding in findings:
             if isinstance(finding, Condition) and finding.code == "fhr_coincidence":
                 self._coincidence = finding.present
+            elif isinstance(finding, Index) and finding.name == "fetal_monitor":
+                self._fspo2_percent = _scaled(finding.values, "fspo2_percent", 1, 100)
         return [block for block in map(_block_of, findings) if block]
 
     def _ctg(self, second: int, status: int) -> list[bytes]:
@@ -124,9 +132,11 @@ class Series50Emulator(Emulator):
         hr1, hr2, mhr, _ = self._plugged
         modes = hr1 * _ULTRASOUND << 12 | hr2 * _ULTRASOUND << 8 | mhr * _MATERNAL_ECG << 4
         status |= series50.MONITOR_ON | self._coincidence * series50.COINCIDENCE
+        fspo2 = self._fspo2_percent if self._revision == _NEW else 0
+        status |= series50.FSPO2 if fspo2 else 0
         toco_mode = 0 if np.isnan(samples[:, 3]).all() else _EXTERNAL_TOCO
         words = np.where(quarters > 0, quarters | _GREEN, 0)
-        return [CTG_BLOCK.pack(b"C", status, *words.tolist(), *toco.tolist(), modes, toco_mode) + b"\0"]
+        return [CTG_BLOCK.pack(b"C", status, *words.tolist(), *toco.tolist(), modes, toco_mode) + bytes([fspo2])]
 
 
 EMULATOR = Series50Emulator

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from wired import decoded, noise_ecg, wire
+from wired import Received, decoded, noise_ctg, noise_ecg, wire
 
 from devices.protocols import berrymed, make_decoder, series50
-from dsp import InputError
+from dsp import Index, InputError
+from dsp.blocks import Batch
 from dsp.stage import Condition
 
 NAN = np.nan
@@ -88,6 +89,38 @@ def test_series50_markers_notes_errors_and_identity():
     assert notes[-1].values["serial"] == "3019G10010"
 
 
+def identity(revision):
+    return series50.frame(b"IM1350C" + revision + b"A.03.003019G10010")
+
+
+@pytest.mark.parametrize(("revision", "percent"), [(b"A20", 48), (b"A11", 24), (None, None)])
+def test_series50_fetal_spo2_is_read_in_the_steps_of_the_named_revision(revision, percent):
+    findings = decoded("series50", identity(revision) if revision else b"", changed(CTG, 34, "30"))[1]
+    assert [f.values["fspo2_percent"] for _, f in findings if isinstance(f, Index)] == [percent]
+
+
+@pytest.mark.parametrize("mode", ["stream", "poll"])
+def test_series50_is_asked_for_fetal_spo2_and_again_after_a_restart(mode):
+    (batch,) = noise_ctg(40).read()
+    told = [Index(t=t, at=t, name="fetal_monitor", values={"fspo2_percent": x}) for t, x in [(8, 45), (30, 38)]]
+    labour = Received(batch.blocks[0].channels, [Batch(batch.blocks, 40.0, told)])
+    received = wire("series50", labour, emulator={"mode": mode}, unplugs=((15, 2),))
+    assert received.requests[0][1].startswith(hexa("10 02 56 41 32 30 10 03 2C 2F  10 02 3F 49 10 03 16 2C"))
+    heard = [f.values["fspo2_percent"] for f in received.findings if isinstance(f, Index)]
+    assert (45 in heard, heard[-1]) == (True, 38)
+
+
+@pytest.mark.parametrize(("answer", "asked"), [(b"A20", [0, 50]), (b"A11", [0, 1, 50, 51])])
+def test_series50_asks_a_streaming_monitor_too_and_does_not_pester_an_old_one(answer, asked):
+    decoder, times, reply = make_decoder("series50"), [], b""
+    dialogue = decoder.dialogue()
+    for second in range(100):
+        decoder.feed(identity(b"A11") if second == 50 else reply)
+        reply = identity(answer) if b"VA20" in dialogue.answer(b"", True, second) else b""
+        times += [second] if reply else []
+    assert times == asked
+
+
 @pytest.mark.parametrize("cut", range(1, 43))
 def test_series50_a_frame_broken_off_anywhere_spares_the_next(cut):
     frame = series50.frame(CTG)
@@ -106,9 +139,10 @@ def test_cyton_millivolts_gain_and_rail():
     assert_allclose(decoded("cyton", data, gain="12", invert="true")[0][:2, 0], [-2, 2], atol=1e-4)
 
 
-def test_cyton_handshake_sets_the_inputs_in_use():
+def test_cyton_handshake_sets_the_inputs_in_use_and_takes_the_others_off_power_and_bias():
     received = wire("cyton", noise_ecg(1), driver={"channels": "-,V1", "gain": "8"})
-    assert [request for _, request in received.requests] == [b"s", b"v", b"d", b"x2040100X", b"b"]
+    inputs = [b"x1161000X", b"x2040100X", *(b"x%d161000X" % k for k in range(3, 9))]
+    assert [request for _, request in received.requests] == [b"s", b"v", b"d", *inputs, b"b"]
     assert_allclose(received.samples[:, 0], next(noise_ecg(1).read()).blocks[0].samples[:, 1], atol=1e-4)
 
 
