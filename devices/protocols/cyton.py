@@ -36,13 +36,14 @@ class Cyton(CountedDecoder):
     def dialogue(self) -> Dialogue:
         gain, srb = GAINS.index(self.settings.gain), int(self.settings.reference == "srb")
         # An open input picks up only noise, which would reach the patient through the bias electrode.
-        inputs = [f"0{gain}01{srb}0" if k in self._columns else "161000" for k in range(8)]
+        unused = "".join(str(k + 1) for k in range(8) if k not in self._columns).encode()
         steps = [
             Step(b"s", 0.2),  # the board keeps streaming when the port is closed
             Step(b"v", 2.5, PROMPT),
             Step(b"c", 1.0, PROMPT, only_after=b"On Daisy"),  # with it, each input would have half the rate
             Step(b"d", 1.0, PROMPT),
-            *[Step(f"x{k}{digits}X".encode(), 1.0, PROMPT) for k, digits in enumerate(inputs, 1)],
+            *[Step(unused, 0.2)] * bool(unused),  # each digit takes an input off power, bias and SRB2, unanswered
+            *[Step(f"x{k + 1}0{gain}01{srb}0X".encode(), 1.0, PROMPT) for k in self._columns],
             Step(b"b"),
         ]
         return Dialogue(steps, farewell=b"s")

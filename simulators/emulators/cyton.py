@@ -44,6 +44,8 @@ class CytonEmulator(Emulator):
         elif letter == b"d":
             self._gains[:] = GAINS[-1]
             reply = b"updating channel settings to default"
+        elif letter in b"12345678":
+            self._gains[int(letter) - 1] = 0
         elif letter in b"bs":
             self.streaming = letter == b"b"
         return b"" if self.streaming else reply

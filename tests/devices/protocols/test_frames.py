@@ -141,9 +141,12 @@ def test_cyton_millivolts_gain_and_rail():
 
 def test_cyton_handshake_sets_the_inputs_in_use_and_takes_the_others_off_power_and_bias():
     received = wire("cyton", noise_ecg(1), driver={"channels": "-,V1", "gain": "8"})
-    inputs = [b"x1161000X", b"x2040100X", *(b"x%d161000X" % k for k in range(3, 9))]
-    assert [request for _, request in received.requests] == [b"s", b"v", b"d", *inputs, b"b"]
+    assert [request for _, request in received.requests] == [b"s", b"v", b"d", b"1345678", b"x2040100X", b"b"]
     assert_allclose(received.samples[:, 0], next(noise_ecg(1).read()).blocks[0].samples[:, 1], atol=1e-4)
+
+
+def test_cyton_handshake_is_over_before_the_device_is_missed_on_a_slow_line():
+    assert not wire("cyton", noise_ecg(3), step_s=0.4).conditions("device_lost")
 
 
 def test_cyton_daisy_is_switched_off_and_a_board_that_is_off_is_named():
