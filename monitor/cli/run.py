@@ -10,6 +10,7 @@ from dsp.errors import InputError
 from monitor.cli.shared import flags
 from monitor.console import say
 from monitor.live.monitor import Monitor
+from monitor.outputs.hl7.settings import read_settings as read_hl7_settings
 from monitor.outputs.mqtt.settings import read_settings
 from monitor.process.session import run_session
 
@@ -25,6 +26,7 @@ def run(
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this much wall time.")] = None,
     events: flags.Events = None,
     mqtt: Annotated[str | None, Option(metavar="URL", help="Publish to mqtt://HOST:PORT or mqtts://.")] = None,
+    hl7: Annotated[str | None, Option(metavar="HOST:PORT", help="Send alarms and values to an HL7 receiver.")] = None,
     web: Annotated[str | None, Option(metavar="HOST:PORT", help="Where to serve the screen.")] = None,
     no_web: Annotated[bool, Option("--no-web", help="Serve no screen.")] = False,
     record: Annotated[Path | None, Option(metavar="DIR", help="Where to keep recordings.")] = None,
@@ -52,6 +54,8 @@ def run(
             getattr(settings, table).update({"enabled": False} if off else {"enabled": True, key: str(value)})
     if mqtt is not None:
         settings.mqtt["url"] = mqtt
+    if hl7 is not None:
+        settings.hl7["address"] = hl7
 
     wanted: list[tuple[str, str | None]]
     if sources:
@@ -69,6 +73,8 @@ def run(
         raise InputError(f"--events would overwrite the input {events}")
     if settings.mqtt:
         read_settings(settings.mqtt)  # a mistake is told now, not after compiling
+    if settings.hl7:
+        read_hl7_settings(settings.hl7)
 
     # A ward trades a little delay for half as many blocks.
     monitor = Monitor(config=settings, speed=speed, block_s=0.1 if len(wanted) <= 50 else 0.2)

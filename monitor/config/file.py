@@ -68,6 +68,7 @@ class Config(BedConfig, kw_only=True):
     version: int = FORMAT
     beds: dict[str, Table] = field(default_factory=dict)
     mqtt: Table = field(default_factory=dict)
+    hl7: Table = field(default_factory=dict)
     web: Table = field(default_factory=dict)
     record: Table = field(default_factory=dict)
     state: Table = field(default_factory=dict)

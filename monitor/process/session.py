@@ -28,6 +28,7 @@ def _outputs(monitor: Monitor, events: str | None, listeners: service.Listeners)
         ("monitor.outputs.terminal.view", terminal, True, False),
         ("monitor.recording.memory", config.state, config.state.get("enabled", True), False),
         ("monitor.outputs.mqtt.publisher", config.mqtt, bool(config.mqtt), True),
+        ("monitor.outputs.hl7.publisher", config.hl7, bool(config.hl7), config.hl7.get("alarms") is not False),
         ("monitor.outputs.web.server", config.web, config.web.get("enabled", True), True),
         ("monitor.recording.recorder", config.record, config.record.get("enabled", True), False),
     ]

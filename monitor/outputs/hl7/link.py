@@ -1,0 +1,105 @@
+"""One connection to a receiver, with one message in flight."""
+
+import asyncio
+import contextlib
+import os
+import ssl
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple, cast
+
+from devices.hl7.mllp import Unframer, framed
+from devices.hl7.reading import Malformed, parse
+from devices.numerics import printable
+
+_MAX_ANSWER_BYTES = 2**16
+_TICKS = 10
+
+
+class LinkError(Exception):
+    """The receiver is out of reach."""
+
+
+class Closed(LinkError):
+    """It has hung up, which some do after each message or a quiet while."""
+
+
+class Answer(NamedTuple):
+    code: str
+    text: str
+
+    @property
+    def accepted(self) -> bool:
+        return self.code in ("AA", "CA")
+
+
+def _words(error: BaseException) -> str:
+    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and (error.errno or 0) > 0:
+        return os.strerror(error.errno or 0)
+    return str(error) or "it does not answer"
+
+
+class Link(asyncio.Protocol):
+    def __init__(self, timeout_s: float, on_close: Callable[[], None]) -> None:
+        self.closed: str | None = None
+        self.answers = 0
+        self._timeout_s, self._on_close = timeout_s, on_close
+        self._unframer = Unframer(_MAX_ANSWER_BYTES)
+        self._awaited: tuple[str, asyncio.Future[Answer | None]] | None = None
+        self._instead = ""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.closed = _words(error) if error else "it has closed the connection"
+        if self._awaited and not self._awaited[1].done():
+            self._awaited[1].set_result(None)
+        self._on_close()
+
+    def data_received(self, data: bytes) -> None:
+        for frame in self._unframer.feed(data)[-20:]:
+            if self._awaited is None or self._awaited[1].done():
+                return
+            try:
+                said = parse(frame.data).first("MSA")
+            except Malformed:
+                self._instead = "; what it sends is not HL7"
+                continue
+            if said.text(2) == self._awaited[0]:
+                self._awaited[1].set_result(Answer(printable(said.text(1)), printable(said.text(3))))
+            else:
+                self._instead = "; it acknowledges other ids"
+
+    async def exchange(self, control_id: str, data: bytes) -> Answer:
+        """Raises LinkError."""
+        answer: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
+        self._awaited, self._instead = (control_id, answer), ""
+        if self.closed is None:
+            self._transport.write(framed(data))
+            for _ in range(_TICKS):  # counted, so that a monitor that stood still does not blame the receiver
+                if (await asyncio.wait([answer], timeout=self._timeout_s / _TICKS))[0]:
+                    break
+        if answer.done() and (result := answer.result()):
+            self.answers += 1
+            return result
+        if self.closed:
+            raise Closed(self.closed)
+        raise LinkError(f"no acknowledgement for {self._timeout_s:g} s{self._instead}")
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    address: tuple[str, int], context: ssl.SSLContext | None, timeout_s: float, on_close: Callable[[], None]
+) -> AsyncIterator[Link]:
+    """Raises LinkError."""
+    try:
+        async with asyncio.timeout(timeout_s):
+            transport, link = await asyncio.get_running_loop().create_connection(
+                lambda: Link(timeout_s, on_close), *address, ssl=context
+            )
+    except OSError as error:
+        raise LinkError(_words(error)) from None
+    try:
+        yield link
+    finally:
+        transport.abort()  # an orderly close would wait for a receiver that hangs
