@@ -19,7 +19,7 @@ SWING_SHARE = 0.3  # of the recent breaths' height
 # While no breath comes the threshold sinks to this share, and no further: below it lies the heart.
 FLOOR_SHARE, FLOOR_SHARE_BLIND = 0.12, 0.16  # with and without a known heart rate
 SINKING_S = (4.0, 9.0)
-OVER_RESIDUE = 0.8  # a swing is this many times the RMS of what the mean has removed, at least
+OVER_RESIDUE = 1.6  # a swing is this many times the RMS of what the mean has removed, at least
 OVER_NOISE = 7.0  # and this many times the RMS that white noise of that size would leave
 _RECENT, _REMEMBERED = 8, 120  # breaths; the longer memory keeps movement and ever shallower breaths from resetting it
 _SETTLING_S = 2.5

@@ -12,12 +12,14 @@ from dsp.jit import kernel
 
 WINDOW_S = 12.0
 ALIKE, UNLIKE = 0.9, 0.8  # median correlation of each pulse with the others, for a valid and a questionable rate
+# Smooth noise has rises that are alike too. A pulse also keeps time, or else rises more steeply than it falls.
+STEADY, LOPSIDED = 0.05, 0.5  # median deviation of the intervals, as a share; skewness of the slope
 LONGEST_WAIT_S = 4.0  # no rate outlasts its last pulse by more, as none does on the ECG
 SLOWEST_RISE_S = 0.3  # breathing moves the wave too, but more slowly than a heartbeat
 LEAST_SHARE = 0.08  # of the patient's usual height; a flat line's ripples are below it
 _USUAL_S = 120.0  # the usual height is forgotten at this pace, as monitors rescale their wave
 _SLOW_S = 1.2  # three intervals in a row as long as this are the rate, without waiting for the median
-_KEPT_S = WINDOW_S + 3
+_KEPT_S, _SLOPE_S = WINDOW_S + 3, 0.04
 _POINTS, _BEFORE, _AFTER = 24, 0.3, 0.7  # a pulse's shape: so many points, over these shares of an interval
 
 
@@ -45,6 +47,24 @@ def _median(values: Array) -> float:
             j -= 1
         x[j] = value
     return float(x[len(x) // 2] + x[(len(x) - 1) // 2]) / 2
+
+
+@kernel
+def _unlike_noise(kept: Array, places: Array, step: int) -> bool:
+    intervals = np.empty(len(places) - 1)
+    for k in range(len(intervals)):
+        intervals[k] = places[k + 1] - places[k]
+    usual = _median(intervals)
+    for k in range(len(intervals)):
+        intervals[k] = abs(intervals[k] - usual)
+    if _median(intervals) < STEADY * usual:
+        return True
+    n = squares = cubes = 0.0
+    for k in range(max(int(places[0]), step), len(kept), step):
+        slope = kept[k] - kept[k - step]
+        if slope == slope:
+            n, squares, cubes = n + 1, squares + slope**2, cubes + slope**3
+    return bool(abs(cubes) * math.sqrt(n) > LOPSIDED * squares**1.5)
 
 
 @kernel
@@ -119,6 +139,7 @@ class PulseWave:
     def warm_up(self) -> None:
         self._finder.warm_up()
         _judge(self.kept, np.arange(3.0), float(_shift_in(np.zeros(1), np.zeros(1))))
+        _unlike_noise(self.kept, np.arange(3.0), 1)
 
     def advance(self, at: float, start: int, samples: Array) -> None:
         rate_hz, pulses = self.channel.rate_hz, self._pulses
@@ -142,7 +163,7 @@ class PulseWave:
             self.reason = "the wave is disturbed" if at - pulses[-1][0] < 2 else self.reason
         elif waited_s < min(2 * interval_s + 1.5, LONGEST_WAIT_S):
             self.bpm, self.validity, self.reason = round(60 / interval_s, 1), "valid", None
-            if likeness < ALIKE:
+            if likeness < ALIKE or not _unlike_noise(self.kept, self.places, math.ceil(_SLOPE_S * rate_hz)):
                 self.validity, self.reason = "questionable", "the wave is disturbed"
             else:
                 height = min(pulses[-1][1], pulses[-2][1], pulses[-3][1])
