@@ -11,11 +11,11 @@ from dsp.errors import InputError
 from monitor.cli.shared import learning
 from monitor.config.sources import blaming
 from monitor.console import progress, say
-from monitor.lab.shipped.studies import STUDIES, study
+from monitor.lab.shipped.studies import WITH_MODELS, study
 
 
 def _rebuild(shipped: str, data: Path, out: Path) -> None:
-    studies = [study(name) for name in (STUDIES if shipped == "all" else [shipped])]
+    studies = [study(name, WITH_MODELS) for name in (WITH_MODELS if shipped == "all" else [shipped])]
     with blaming(out):
         out.mkdir(parents=True, exist_ok=True)
     for each in studies:
@@ -50,7 +50,7 @@ def train(
     threshold: learning.Threshold = None,
     folds: learning.Folds = 5,
     seed: learning.Seed = 0,
-    shipped: Annotated[str | None, Option(metavar="STUDY", help=f"Rebuild: {', '.join(STUDIES)} or all.")] = None,
+    shipped: Annotated[str | None, Option(metavar="STUDY", help=f"Rebuild: {', '.join(WITH_MODELS)} or all.")] = None,
     data: learning.DataFolder = None,
 ) -> None:
     """Train a model for the bedside, and measure it with subjects kept apart."""

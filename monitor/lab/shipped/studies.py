@@ -1,7 +1,7 @@
 """The studies behind the shipped models and the published figures.
 
-Each is a module with `rebuild(data, out)`, which writes its model files to the folder `out`, and `validate(data)`,
-which returns its figures by name. `data` holds a folder for each public database.
+Each is a module with `validate(data)`, which returns its figures by name. One that has models also has
+`rebuild(data, out)`, which writes them to the folder `out`. `data` holds a folder for each public database.
 """
 
 import importlib
@@ -9,7 +9,7 @@ from types import ModuleType
 
 from monitor.settings import unknown
 
-STUDIES = {
+WITH_MODELS = {
     "ecg": "monitor.lab.shipped.ecg",
     "afib": "monitor.lab.shipped.afib",
     "ctg": "monitor.lab.shipped.ctg.study",
@@ -17,9 +17,10 @@ STUDIES = {
     "apnea": "monitor.lab.shipped.apnea.study",
     "twelve-lead": "monitor.lab.shipped.twelve_lead.study",
 }
+STUDIES = WITH_MODELS | {"vitals": "monitor.lab.shipped.vitals"}
 
 
-def study(name: str) -> ModuleType:
-    if name not in STUDIES:
-        raise unknown(f"the study {name!r}", name, STUDIES)
-    return importlib.import_module(STUDIES[name])
+def study(name: str, among: dict[str, str] = STUDIES) -> ModuleType:
+    if name not in among:
+        raise unknown(f"the study {name!r}", name, among)
+    return importlib.import_module(among[name])
