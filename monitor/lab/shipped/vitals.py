@@ -173,6 +173,7 @@ def _intensive_care(records: Sequence[_Record]) -> dict[str, Any]:
         "pleth_turns_to_noise": {
             key: _delays(delays[key]) | {"seconds_with_a_valid_pulse_pct": round(100 * np.mean(shown[key]), 2)}
             for key in _NOISE_HZ
+            if shown[key]
         },
     }
 
