@@ -126,6 +126,7 @@ class Status(Event, kw_only=True, tag="status"):
 
 
 AnyEvent = Beat | Index | Episode | Alarm | Note | Stay | Wave | Status
+_PLAIN = frozenset((type(None), bool, int, str))
 
 
 def settled(events: Iterable[Event]) -> Iterator[Event]:
@@ -151,10 +152,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+        return {key: item if type(item) in _PLAIN else plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
         return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, (np.ndarray, np.generic)):
         return plain(value.tolist())
     return value
 

@@ -42,7 +42,7 @@ class Card(Struct, kw_only=True):
 def _network(arrays: Mapping[str, Array], x: Array) -> Array:
     """Layers w0, b0, w1, ... with ReLU between them. One layer is logistic regression."""
     x = (x - arrays["center"]) / arrays["scale"]
-    x = np.where(np.isfinite(x), x, 0.0)
+    x[~np.isfinite(x)] = 0.0
     layer = 0
     while f"w{layer}" in arrays:
         x = (np.maximum(x, 0.0) if layer else x) @ arrays[f"w{layer}"] + arrays[f"b{layer}"]
@@ -106,12 +106,12 @@ class Model(Struct):
 
     def logit(self, x: Array) -> Array:
         """Log odds for rows of features in the card's order; NaN is a missing value."""
-        score = KINDS[self.card.kind](self.arrays, np.ascontiguousarray(np.atleast_2d(x), np.float64))
-        slope, offset = self.arrays.get("calibration", (1.0, 0.0))
-        return np.asarray(slope * score + offset)
+        score = KINDS[self.card.kind](self.arrays, np.array(x, np.float64, copy=None, order="C", ndmin=2))
+        calibration = self.arrays.get("calibration")
+        return score if calibration is None else np.asarray(calibration[0] * score + calibration[1])
 
     def predict(self, x: Array) -> Array:
-        return np.asarray(1 / (1 + np.exp(-np.clip(self.logit(x), -40, 40))))
+        return np.asarray(1 / (1 + np.exp(-np.maximum(np.minimum(self.logit(x), 40), -40))))
 
     def probability(self, features: Mapping[str, float | None]) -> float:
         return float(self.predict(np.array([features[name] for name in self.card.features], float))[0])

@@ -10,6 +10,8 @@ from msgspec import Struct, field
 from dsp.blocks import INSTANT_S, Array, BeatTimes, Block, Channel, Kind, Patient
 from dsp.events import Beat, Category, Episode, Index, Note, Priority
 
+_FLOAT = np.dtype(np.float64)
+
 
 class Condition(Struct, kw_only=True):
     """The cause of an alarm began or ended. The alarm engine decides what is signalled, and when.
@@ -72,10 +74,11 @@ class Span(Struct):
 
     def samples(self, channels: tuple[Channel, ...]) -> tuple[int, Array]:
         """The first index and the samples (C order, a column each) of channels that share a rate. Do not alter them."""
+        for block in self.blocks:
+            if type(block) is Block and block.channels == channels:
+                x = block.samples
+                return block.start, x if x.flags.carray and x.dtype is _FLOAT else np.array(x, _FLOAT, order="C")
         blocks = [block for block in self.blocks if isinstance(block, Block)]
-        for block in blocks:
-            if block.channels == channels:
-                return block.start, np.require(block.samples, np.float64, ("C", "W"))
         columns = [(b.start, b.samples[:, b.channels.index(c)]) for c in channels for b in blocks if c in b.channels]
         if not columns:
             return 0, np.empty((0, len(channels)))

@@ -20,6 +20,7 @@ _TO_OPEN = 20.0  # summed log odds that open an episode
 _TO_CLOSE = 24.0
 _STICKY = 3.0  # log odds in favour of AF once it has begun: it has orderly spells, and seldom stops
 _BACKDATED_S = 90.0  # the furthest that an onset or an end is placed before the moment it is recognised
+_P_WAVES, _P_WAVE_ODDS = np.array([0.1, 0.3, 0.5, 0.8]), np.array([1.0, 0.0, -3.0, -10.0])
 _CONDUCTED = frozenset("NS")
 
 
@@ -38,7 +39,7 @@ class Fibrillating(Tap):
 
 def p_wave_log_odds(correlation: Array) -> Array:
     """A P wave that repeats speaks against AF. Its absence says less, since noise hides it too."""
-    return np.where(np.isnan(correlation), 0.0, np.interp(correlation, (0.1, 0.3, 0.5, 0.8), (1.0, 0.0, -3.0, -10.0)))
+    return np.where(np.isnan(correlation), 0.0, np.interp(correlation, _P_WAVES, _P_WAVE_ODDS))
 
 
 class AfibDetector(Stage):
@@ -99,7 +100,7 @@ class AfibDetector(Stage):
 
     def _judge(self, rows: Array, about: Array, found: list[Finding]) -> None:
         # Rounded, because a matrix product differs in its last bits with the number of rows.
-        odds = np.round(self._model.logit(rows[:, self._columns]) + p_wave_log_odds(about[:, 3]), 4)
+        odds = (self._model.logit(rows.take(self._columns, 1)) + p_wave_log_odds(about[:, 3])).round(4)
         for k, (log_odds, (t, at, analysed_s, p_wave, bpm, last_s)) in enumerate(
             zip(odds.tolist(), about.tolist(), strict=True)
         ):

@@ -152,7 +152,8 @@ class FrontEnd:
         stop = max(first, int(limit / self._step) - 1)
         while int(stop * self._step) < limit:
             stop += 1
-        out, cuts = np.empty((2, stop - first, samples.shape[1]), np.float32)
+        shape = stop - first, samples.shape[1]
+        out, cuts = np.empty(shape, np.float32), np.empty(shape, np.float32)
         _condition(
             samples, start, first, self._step, self._spike, self._bridged, self._stretch,
             self._taps, self._past, self._levels, self._rails, out, cuts,

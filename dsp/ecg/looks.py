@@ -30,6 +30,7 @@ class Looks:
         self._memory, self._first_tick = proof.new_memory(), 0
         self._ticks: Array = np.empty((0, 0), np.float32)
         self._calibrated: Array = np.empty(0, bool)
+        self._new: list[Array] = []  # ticks that nothing has needed yet
 
     def warm_up(self) -> None:
         ticks, calibrated, masks = np.zeros((waveform.WINDOW, 1), np.float32), np.ones(1, bool), np.zeros(0, np.int64)
@@ -41,19 +42,22 @@ class Looks:
         if not self._ticks.size:
             self._ticks = np.full((waveform.WINDOW, len(ecg.leads)), np.nan, np.float32)
             self._calibrated = np.array([lead.unit != UNCALIBRATED for lead in ecg.leads])
-        self._ticks = np.concatenate([self._ticks[-waveform.WINDOW :], ecg.ticks])
-        self._first_tick = ecg.first_tick - waveform.WINDOW
+        self._new.append(ecg.ticks)
         if not (ecg.statuses_at or len(ecg.beats)):
             return []
+        self._ticks, self._new = np.concatenate([self._ticks[-waveform.WINDOW :], *self._new]), []
+        self._first_tick = ecg.first_tick + len(ecg.ticks) - len(self._ticks)
         statuses, calibrated = ecg.statuses, self._calibrated
         proofs = proof.examine(
             self._memory, self._ticks, self._first_tick, ecg.beats, statuses, calibrated, self._paced
         )
         if not ecg.statuses_at:
             return []
-        ends = statuses[:, detector.STATUS_TICK].astype(np.int64) + (1 - self._first_tick)
-        showing, left_out = proofs[:, proof.SHOWING].astype(np.int64), statuses[:, detector.LEFT_OUT].astype(np.int64)
-        verdicts = waveform.verdicts(self._net, self._ticks, ends, calibrated, showing & ~left_out, left_out, False)
+        rows, shown_rows = statuses.tolist(), proofs.tolist()
+        ends = np.array([int(row[detector.STATUS_TICK]) + 1 - self._first_tick for row in rows])
+        left_out = [int(row[detector.LEFT_OUT]) for row in rows]
+        showing = np.array([int(row[proof.SHOWING]) & ~out for row, out in zip(shown_rows, left_out, strict=True)])
+        verdicts = waveform.verdicts(self._net, self._ticks, ends, calibrated, showing, np.array(left_out), False)
         return [
             Look(
                 at,
@@ -67,7 +71,7 @@ class Looks:
                 verdict[waveform.FIBRILLATING],
             )
             for at, (_, seen, unrest, spike, out), (shown, share, _), verdict in zip(
-                ecg.statuses_at, statuses.tolist(), proofs.tolist(), verdicts.tolist(), strict=True
+                ecg.statuses_at, rows, shown_rows, verdicts.tolist(), strict=True
             )
         ]
 

@@ -1,5 +1,7 @@
 """The index `rhythm`: one name for what the heart has done lately."""
 
+import itertools
+import statistics
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
@@ -48,7 +50,7 @@ class Strip:
     def rows(self, at: float) -> Array:
         while self._rows and self._rows[0][_T] < at - STRIP_S:
             self._rows.popleft()
-        return np.array(self._rows, float).reshape(-1, 6)
+        return np.fromiter(itertools.chain.from_iterable(self._rows), float).reshape(-1, 6)
 
 
 def features(rows: Array) -> Array:
@@ -110,7 +112,7 @@ class Naming(Stage):
         return Index(t=at, at=at, name="rhythm", values=values)
 
     def _name(self, recent: Array, strip: dict[str, float], afib: float) -> str:
-        if recent[:, _PACED].mean() >= PACED_SHARE:
+        if np.count_nonzero(recent[:, _PACED]) >= PACED_SHARE * len(recent):
             return "paced"
         if afib >= self._model.card.threshold:
             return "afib"
@@ -120,8 +122,7 @@ class Naming(Stage):
             return "unclear"
         if "afib" in self._open:  # it takes more to end an episode, and the name should not say otherwise meanwhile
             return "afib" if afib > self._model.card.threshold / 2 else "other"
-        ectopic = (recent[:, _LABEL] > 0).mean() >= ECTOPIC_SHARE
-        odd = (
-            strip["p_wave"] < SINUS_P_WAVE or strip["median_step"] > UNEVEN or np.median(recent[:, _RR_MS]) > ESCAPE_MS
-        )
+        ectopic = np.count_nonzero(recent[:, _LABEL]) / len(recent) >= ECTOPIC_SHARE
+        slow = statistics.median(recent[:, _RR_MS].tolist()) > ESCAPE_MS
+        odd = strip["p_wave"] < SINUS_P_WAVE or strip["median_step"] > UNEVEN or slow
         return "other" if ectopic or odd else "sinus"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from collections.abc import Iterable
 
 import numpy as np
@@ -20,6 +21,7 @@ _KEPT_S = 5.0  # no beat is reported later than this
 _RATE_HZ, _FFT = 4.0, 1024
 _GRID_S = np.arange(-WINDOW_S, 0, 1 / _RATE_HZ)
 _TAPER = np.sin(np.pi * (np.arange(len(_GRID_S)) + 0.5) / len(_GRID_S))
+_TREND = np.full(33, 1 / 33)
 _HZ = np.fft.rfftfreq(_FFT, 1 / _RATE_HZ)
 _PEAK_BINS = 8  # 0.03 Hz to either side
 _CLEAR, _DOUBTFUL = 0.5, 0.35  # the share of power that the peak holds
@@ -63,11 +65,11 @@ def _shares(times_s: Array, values: Array, band: Array) -> Array | None:
     if len(values) < 15 or np.minimum(np.diff(times_s), 2.0).sum() < 0.7 * WINDOW_S:
         return None
     wave = np.interp(_GRID_S, times_s, values)
-    wave -= np.convolve(np.concatenate([wave[16:0:-1], wave, wave[-2:-18:-1]]), np.full(33, 1 / 33), "valid")
+    wave -= np.convolve(np.concatenate([wave[16:0:-1], wave, wave[-2:-18:-1]]), _TREND, "valid")
     most = 1.5 * np.partition(np.abs(wave), 3 * len(wave) // 4)[3 * len(wave) // 4]
     if not most > 1e-9 * np.abs(values).max():
         return None
-    spectrum = np.fft.rfft(np.clip(wave, -most, most) * _TAPER, _FFT)
+    spectrum = np.fft.rfft(np.maximum(np.minimum(wave, most), -most) * _TAPER, _FFT)
     power = (spectrum.real**2 + spectrum.imag**2) * band
     return np.asarray(power / power.sum())
 
@@ -82,14 +84,15 @@ def breathing(at: float, rows: Array) -> list[Index]:
     times_s, spectra = rows[:, 0] - at, []
     if len(rows) >= 15:
         # Beats sample the breathing, so nothing above half the heart rate can be seen.
-        band = (_HZ >= SLOWEST_HZ) & (min(FASTEST_HZ, 0.48 / float(np.median(np.diff(times_s)))) >= _HZ)
+        band = (_HZ >= SLOWEST_HZ) & (min(FASTEST_HZ, 0.48 / statistics.median(np.diff(times_s).tolist())) >= _HZ)
         if band.any():
             spectra = [shares for areas in rows.T[1:] if (shares := _shares(times_s, areas, band)) is not None]
     index = Index(t=at, at=at, name="breathing", values={"rate_per_min": None, "clarity": None})
     if not spectra:
         index.validity, index.reason = "unavailable", "too few normal beats, or their size does not vary"
         return [index]
-    k, clarity = _peak(np.average(spectra, 0, [_peak(shares)[1] ** 3 for shares in spectra]))
+    weights = [_peak(shares)[1] ** 3 for shares in spectra]
+    k, clarity = _peak(np.dot(weights, spectra) / sum(weights))
     index.values["clarity"] = round(clarity, 2)
     if clarity < _DOUBTFUL:
         index.validity, index.reason = "unavailable", "the QRS area shows no steady breathing"
@@ -123,7 +126,7 @@ class Respiration(Stage):
         start, samples = span.samples(self._leads)
         if len(samples):
             self._first = start if self._first is None else self._first
-            self._pieces.append(samples.astype(np.float32))
+            self._pieces.append(samples)
         self._beats += [finding for finding in span.findings if type(finding) is Beat and finding.label == "N"]
         if self._ticker.next_s >= span.end_s:
             return ()
@@ -140,7 +143,7 @@ class Respiration(Stage):
         if self._first is None:
             return Areas(now_s, np.empty(0), np.empty(0))
         signal = self._pieces[0] if len(self._pieces) == 1 else np.concatenate(self._pieces)
-        past = signal[: max(samples_before(now_s, self._rate_hz) - self._first, 0)].astype(np.float64, order="C")
+        past = signal[: max(samples_before(now_s, self._rate_hz) - self._first, 0)]
         n = sum(beat.at <= now_s + INSTANT_S and beat.t < now_s - 2 * _FLANK_S for beat in self._beats)
         times_s = np.array([beat.t for beat in self._beats[:n]], float)
         del self._beats[:n]

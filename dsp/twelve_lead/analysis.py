@@ -1,4 +1,4 @@
-"""The `twelve-lead` analysis. The stage only keeps the last seconds; every 10 s a job measures a copy of them."""
+"""The `twelve-lead` analysis. The stage only keeps the last seconds; every 10 s a job measures them."""
 
 import functools
 import math
@@ -28,8 +28,8 @@ class Windows(Stage):
 
     def __init__(self, channels: tuple[Channel, ...], window_s: float, start_s: float, consumer: Consumer) -> None:
         self._channels, self._rate_hz, self._consumer = channels, channels[0].rate_hz, consumer
-        self._ring = np.full((math.ceil(window_s * self._rate_hz), len(channels)), np.nan)
-        self._first = self._end = samples_before(start_s, self._rate_hz)
+        self._pieces, self._most = [np.empty((0, len(channels)))], math.ceil(window_s * self._rate_hz)
+        self._end = samples_before(start_s, self._rate_hz)
         self._beats: deque[tuple[float, str, float | None]] = deque(maxlen=MAX_BEATS)
         self._ticker = Ticker(PERIOD_S, start_s)
 
@@ -51,23 +51,19 @@ class Windows(Stage):
         return found
 
     def finish(self, span: Span) -> Iterable[Finding]:
-        self._keep(0, self._ring[:0], [finding for finding in span.findings if type(finding) is Beat])
+        self._keep(0, np.empty(0), [finding for finding in span.findings if type(finding) is Beat])
         return [self._consumer(self._window(span.end_s), True)]
 
     def _keep(self, start: int, samples: Array, beats: list[Beat]) -> None:
         for beat in beats:
             self._beats.append((beat.t, beat.label, beat.rr_ms))
-        if n := len(samples):
-            size, self._end = len(self._ring), start + n
-            place = start % size
-            if place + n <= size:
-                self._ring[place : place + n] = samples
-            else:
-                self._ring[np.arange(self._end - min(n, size), self._end) % size] = samples[-size:]
+        if len(samples):
+            self._pieces.append(samples)
+            self._end = start + len(samples)
 
     def _window(self, end_s: float) -> Window:
-        first = max(self._first, self._end - len(self._ring))
-        samples, start_s = self._ring[np.arange(first, self._end) % len(self._ring)], first / self._rate_hz
+        samples = np.concatenate(self._pieces)[-self._most :]
+        self._pieces, start_s = [samples], (self._end - len(samples)) / self._rate_hz
         return Window(samples, self._rate_hz, start_s, end_s, [beat for beat in self._beats if beat[0] > start_s])
 
 

@@ -63,6 +63,7 @@ class AlarmSettings:
         for code, values in limits.items():
             self.limits[code].update(values)  # in place, since the stages hold these
             self.delays_s[code] = rules[code].delay_s
+        self.shown_limits = {code: values for code, values in limits.items() if values}  # a copy, which statuses share
 
 
 def _number(key: str, value: Any, least: float, most: float) -> float:

@@ -43,6 +43,10 @@ def check_name(name: str) -> str:
     return name
 
 
+def _is_order(finding: Any) -> bool:
+    return type(finding) is Note and finding.kind in _ORDERS
+
+
 class Bed:
     """Jobs run in place unless `defer` takes them; their results then come back through `take`."""
 
@@ -83,7 +87,7 @@ class Bed:
     def push(self, batch: Batch) -> list[Event]:
         """Analyse the next batch. A `command` note in it, from a recording, is carried out again at its moment."""
         events: list[Event] = []
-        while note := next((f for f in batch.findings if type(f) is Note and f.kind in _ORDERS), None):
+        while batch.findings and (note := next(filter(_is_order, batch.findings), None)):
             batch = Batch(batch.blocks, batch.end_s, [finding for finding in batch.findings if finding is not note])
             if note.at > self.now_s:
                 before, batch = batch.split(note.at)
@@ -129,7 +133,7 @@ class Bed:
                 events.append(finding)
             elif isinstance(finding, Condition):
                 conditions.append(finding)
-            elif isinstance(finding, Index | Episode | Note):
+            elif isinstance(finding, (Index, Episode, Note)):
                 finding.values = plain(finding.values)
                 events.append(finding)
         if conditions:
@@ -139,7 +143,7 @@ class Bed:
             events += engine.apply(Condition(code="stage_failed", at=self.now_s, present=False, channel="indices"))
         if engine.next_s < self.now_s:
             events += engine.advance(self.now_s)
-        return self.stamped(events)
+        return events and self.stamped(events)
 
     def run(self, job: Job) -> Sequence[Finding] | Exception:
         """Carry out a job, on any thread."""
@@ -192,7 +196,7 @@ class Bed:
             channels=list(self.source.channels),
             analyses=self.analyses,
             alarms=list(self.engine.standing),
-            limits={code: dict(values) for code, values in settings.limits.items() if values},
+            limits=settings.shown_limits,
             alarms_off=sorted(settings.off),
             audio_paused_s=max(0.0, self.engine.audio_paused_until_s - self.now_s),
             synthetic=self.source.synthetic,

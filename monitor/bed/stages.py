@@ -1,7 +1,7 @@
 """Runs one bed's stages in order, and restarts those that fail."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ PROVEN_S = 10.0  # a restarted analysis is well again after this long
 
 _log = logging.getLogger(__name__)
 _AT = attrgetter("at")
+_TRACKED = frozenset((Condition, Episode, Job))
 
 
 def describe(error: BaseException) -> str:
@@ -33,6 +34,19 @@ class _Slot:
         self.error: BaseException | None = None
         self.conditions: dict[tuple[str, str | None], Condition] = {}
         self.episodes: dict[str, Episode] = {}
+
+    def take(self, found: Iterable[Finding], stages: list[Stage]) -> list[Finding]:
+        """What a stage has found, with its jobs tied to it."""
+        findings = list(found)
+        if _TRACKED.isdisjoint(map(type, findings)):
+            return findings
+        self.track(findings)
+        return [
+            StageJob(f.at, f.run, f.sheddable, slot=self, stages=stages, stateful=not f.sheddable)
+            if type(f) is Job
+            else f
+            for f in findings
+        ]
 
     def track(self, findings: Sequence[Finding]) -> None:
         for finding in findings:
@@ -110,9 +124,8 @@ class Pipeline:
                         continue
                     slot.stages = slot.analysis.stages(structs.replace(slot.context, start_s=self._now_s))
                 for stage in slot.stages:
-                    if found := list(stage.finish(span) if last else stage.feed(span)):
-                        slot.track(found)
-                        findings += [self._owned(f, slot, slot.stages) if type(f) is Job else f for f in found]
+                    if found := stage.finish(span) if last else stage.feed(span):
+                        findings += slot.take(found, slot.stages)
                         findings.sort(key=_AT)
                 if slot.failed_s is not None and self._now_s >= slot.failed_s + PROVEN_S:
                     slot.failed_s = None
@@ -133,7 +146,3 @@ class Pipeline:
         """End all that is open. The pipeline is of no use after this."""
         mended = [slot.failure(self._now_s) for slot in self._slots if slot.failed_s is not None]
         return [*mended, *(finding for slot in self._slots for finding in slot.close(self._now_s))]
-
-    @staticmethod
-    def _owned(job: Job, slot: _Slot, stages: list[Stage]) -> StageJob:
-        return StageJob(job.at, job.run, job.sheddable, slot=slot, stages=stages, stateful=not job.sheddable)
