@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
+from weakref import WeakKeyDictionary
 
 from msgspec import Meta, Struct
 
@@ -63,10 +64,13 @@ class Recorder:
         self._monitor, self._folder, self._alarm_wait_s = monitor, folder, alarm_wait_s
         self._writer = Writer(folder, monitor.supervisor)
         self._beds: dict[Bed, _Kept] = {}
+        # For each stay, its files with their places in the run. The writer's thread adds to the lists.
+        self.files: WeakKeyDictionary[Bed, list[tuple[float, Path]]] = WeakKeyDictionary()
 
     def keep(self, bed: Bed, batch: Batch | None, events: Sequence[Event]) -> Gate | None:
         if (kept := self._beds.get(bed)) is None:
             self._beds[bed] = kept = _Kept(Journal(bed), self._writer.lane(), time.monotonic())
+            self.files[bed] = kept.lane.store.files
         urgent = kept.journal.add(batch, events)
         if not urgent or kept.problem:
             if urgent or kept.journal.due:

@@ -69,6 +69,7 @@ class Store:
         self._folder = folder
         self._open: tuple[Header, Path, sqlite3.Connection] | None = None
         self._writes = 0
+        self.files: list[tuple[float, Path]] = []  # all that were begun, each with its place in the run
 
     def write(self, chunks: Sequence[Chunk]) -> None:
         """Store all of these chunks of one file, or none. They then outlive the process, and after `sync` the power."""
@@ -134,6 +135,7 @@ class Store:
                 PRAGMA wal_autocheckpoint = {200 + zlib.crc32(path.name.encode()) % 300};
             """)
             undo.pop_all()
+        self.files.append((header.offset_s, path))
         return header, path, db
 
 
