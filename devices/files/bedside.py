@@ -6,7 +6,7 @@ import hashlib
 import math
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import datetime, timedelta
 from operator import attrgetter
 from pathlib import Path
@@ -36,7 +36,7 @@ CREATE VIEW events AS SELECT each.value AS json FROM chunks, json_each(chunks.ev
 """
 _MAX_CHUNK_BYTES = 2**28
 _LOOK_AHEAD_S = 20.0  # a slow channel's sample may be stored a little after its moment
-_ROWS, _SKIMMED_ROWS = 64, 1024
+_ROWS, _SKIMMED_S = 64, 1000.0
 _UNSEALED = b"\2\2"  # in SQLite's header: the file relies on a log
 _CUT = "it was never closed and its -wal file is missing, so its last minutes may be too; copy the two together"
 
@@ -64,13 +64,12 @@ class Part(Struct, omit_defaults=True):
 
 
 class Skimmed(NamedTuple):
-    """A chunk without the cost of its samples. Times in `events` are those of the run."""
+    """Many chunks, without the cost of their samples."""
 
-    id: int
+    id: int  # of the last
     end_s: float
-    events: bytes
-    blocks: str
-    packed: bytes | None  # its samples, only if they take so little room that all may be missing
+    events: list[bytes]  # JSON arrays, with the times of the run
+    blank: list[tuple[float, float]]  # where no channel has a sample, to the nearest chunk
 
 
 class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type", omit_defaults=True):
@@ -163,37 +162,46 @@ class BedsideRecording(Recording):
             check_duration(end_s - self._offset_s)
             self._last_id, self.duration_s = last_id, end_s - self._offset_s
 
-    def skim(self, after_id: int = 0) -> Iterator[list[Skimmed]]:
-        """The chunks after one, many at a time."""
-        # zlib packs a run of one value to under a hundredth.
-        per_s = 8 * sum(channel.rate_hz for channel in self.channels) / 100
+    def skim(self, after: Skimmed | None = None) -> Iterator[Skimmed]:
+        """The events and the gaps of the whole file, or of what follows an earlier result."""
+        chunk_s, rate_hz = self.duration_s / self._last_id, sum(channel.rate_hz for channel in self.channels)
+        # A run of one value packs to under a hundredth, so only the smallest chunks can be all NaN.
+        room = 48 + 8 * rate_hz / 100 * max(2 * chunk_s, 1)
         query = f"""
-            SELECT id, end_s - :offset, CAST(events AS BLOB), blocks,
-                CASE WHEN length(samples) <= 48 + :room THEN samples END
-            FROM chunks WHERE id > :after AND id <= :last ORDER BY id LIMIT :rows"""
+            SELECT id, end_s, CAST(events AS BLOB), blocks, CASE WHEN length(samples) <= ? THEN samples END
+            FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {math.ceil(_SKIMMED_S / max(chunk_s, 0.5))}"""
+        done, begin_s = (after.id, after.end_s) if after else (0, 0.0)
         with _opened(self._path) as db:
-            chunk_s = self.duration_s / self._last_id
-            rows = max(1, min(_SKIMMED_ROWS, int(_SKIMMED_ROWS / chunk_s)))
-            given = {"offset": self._offset_s, "room": per_s * max(2 * chunk_s, 1), "last": self._last_id, "rows": rows}
-            while found := db.execute(query, given | {"after": after_id}).fetchall():
-                after_id = found[-1][0]
-                yield list(map(Skimmed._make, found))
+            while rows := db.execute(query, (room, done, self._last_id)).fetchall():
+                done, blank = rows[-1][0], []
+                for _, run_s, _, text, packed in rows:
+                    end_s = run_s - self._offset_s
+                    if packed is not None and all(np.isnan(x).all() for _, x in self._parts(text, packed)):
+                        blank.append((begin_s, end_s))
+                    elif end_s - begin_s > 1:  # chunks before this one may have been given up
+                        blank.append((begin_s, self._first_sample_s(text)))
+                    begin_s = end_s
+                yield Skimmed(done, begin_s, [row[2] for row in rows if row[2] != b"[]"], blank if rate_hz else [])
 
-    def stretch(self, begin_s: float, end_s: float) -> list[Block]:
-        """The samples between two moments, found by bisection whatever the length of the file."""
-        slowest_hz = min((channel.rate_hz for channel in self.channels if channel.rate_hz), default=0.0)
-        if not slowest_hz:
-            return []
+    def _first_sample_s(self, text: str) -> float:
+        rates = {k: channel.rate_hz for k, channel in enumerate(self.channels) if channel.rate_hz}
+        firsts_s = (part.first / rates[part.channels[0]] for part in _PARTS.decode(text) if part.channels[0] in rates)
+        return min(firsts_s, default=0.0) - self._offset_s
+
+    def stretch(self, begin_s: float, end_s: float, rates_hz: Collection[float]) -> list[Block]:
+        """The samples of the channels with these rates, found by bisection whatever the length of the file."""
         held: list[tuple[Part, Array]] = []
         with _opened(self._path) as db:
             query = "SELECT end_s FROM chunks WHERE id >= ? ORDER BY id LIMIT 1"
-            ids, run_s = range(self._last_id + 1), begin_s + self._offset_s - 1 / slowest_hz
+            ids, run_s = range(self._last_id + 1), begin_s + self._offset_s - 1 / min(rates_hz)
             first_id = bisect.bisect_left(ids, run_s, key=lambda k: db.execute(query, (k,)).fetchone()[0])
             for loaded_s, text, packed in self._rows(db, "end_s, blocks, samples", first_id - 1):
-                held += self._parts(text, packed)
+                # Copies, so that the other channels of the chunk are let go.
+                parts = self._parts(text, packed)
+                held += [(part, x.copy()) for part, x in parts if self.channels[part.channels[0]].rate_hz in rates_hz]
                 if loaded_s - self._offset_s >= end_s + _LOOK_AHEAD_S:
                     break
-            return [block for block in self._blocks(held, begin_s, end_s) if isinstance(block, Block)]
+            return [block for block in self._blocks(held, begin_s, end_s, rates_hz) if isinstance(block, Block)]
 
     def _rows(self, db: sqlite3.Connection, columns: str, done: int = 0) -> Iterator[Any]:
         # Short queries, since an open one would keep the recorder from folding its log into the file.
@@ -239,11 +247,15 @@ class BedsideRecording(Recording):
             yield part, values[:n].reshape(part.count, len(part.channels))
             values = values[n:]
 
-    def _blocks(self, held: list[tuple[Part, Array]], begin_s: float, end_s: float) -> list[Block | BeatTimes]:
+    def _blocks(
+        self, held: list[tuple[Part, Array]], begin_s: float, end_s: float, rates_hz: Collection[float] = ()
+    ) -> list[Block | BeatTimes]:
         """The stretch between two moments, NaN where nothing was stored. What is used up leaves `held`."""
         blocks: list[Block | BeatTimes] = []
         left = []
         for channels, members in rate_groups(self.channels):
+            if rates_hz and channels[0].rate_hz not in rates_hz:
+                continue
             own = [(part, x) for part, x in held if part.channels[0] in members and part.count]
             if channels[0].kind is Kind.BEATS:
                 times_s = np.concatenate([np.empty(0), *(x[:, 0] for _, x in own)])

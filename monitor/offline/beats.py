@@ -2,12 +2,15 @@
 
 import math
 from array import array
+from collections.abc import Iterator
+from typing import Self, get_args
 
 import numpy as np
 
 from dsp.blocks import Array
-from dsp.events import Beat
-from dsp.hrv.cleaning import LABELS
+from dsp.events import Beat, Label
+
+LABELS: tuple[Label, ...] = get_args(Label)  # in the order of dsp.hrv, which is not imported since it loads Numba
 
 
 class BeatSeries:
@@ -28,6 +31,30 @@ class BeatSeries:
 
     def __len__(self) -> int:
         return len(self._times_s)
+
+    def __getitem__(self, chosen: slice | Array) -> Self:
+        return self._of([column[chosen] for column in self._columns()])
+
+    def joined(self, other: "BeatSeries") -> Self:
+        columns = [np.concatenate(pair) for pair in zip(self._columns(), BeatSeries._columns(other), strict=True)]
+        return self._of(columns)[np.argsort(columns[0], kind="stable")]
+
+    def times_of(self, labels: str) -> Array:
+        return np.asarray(self.times_s[np.isin(self.labels, [LABELS.index(label) for label in labels])])
+
+    def events(self) -> Iterator[Beat]:
+        for t, rr_ms, code, paced in zip(self._times_s, self._rr_ms, self._labels, self._paced, strict=True):
+            yield Beat(t=t, at=t, label=LABELS[code], rr_ms=None if math.isnan(rr_ms) else rr_ms, paced=bool(paced))
+
+    def _columns(self) -> list[Array]:
+        return [self.times_s, self.rr_ms, self.labels, self.paced]
+
+    @classmethod
+    def _of(cls, columns: list[Array]) -> Self:
+        new, (times_s, rr_ms, labels, paced) = cls(), (column.tobytes() for column in columns)
+        new._times_s, new._rr_ms = array("d", times_s), array("d", rr_ms)
+        new._labels, new._paced = bytearray(labels), bytearray(paced)
+        return new
 
     @property
     def times_s(self) -> Array:

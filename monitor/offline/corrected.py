@@ -6,13 +6,16 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 
+import numpy as np
 from msgspec import structs
 
 from dsp.blocks import INSTANT_S
 from dsp.events import Beat, Episode, Event, Index, Note, plain
 from dsp.stage import Finding, Job, Span, Stage
 from monitor.console import clock
-from monitor.offline.corrections import BeatEditor, Corrections, without
+from monitor.offline.beats import BeatSeries
+from monitor.offline.corrections import BeatEditor, Corrections
+from monitor.offline.stretches import without
 
 LEFT_OUT = "left out by a correction"
 _HELD = 5000  # events that wait for the next beat
@@ -53,6 +56,17 @@ def with_beats(events: Iterable[Event], corrections: Corrections, end_s: float) 
                 yield from released(event.at - _LATEST_S)
                 last, held = None, []
     yield from released(end_s)
+
+
+def edited(beats: BeatSeries, corrections: Corrections) -> BeatSeries:
+    """As `with_beats` for corrections that exclude nothing, but in a time that goes by the number of edits."""
+    edits_s = [*corrections.added, *corrections.changed]
+    around = beats.times_s.searchsorted(edits_s)[:, None] + np.arange(-2, 3)
+    near = np.isin(np.arange(len(beats)), around)
+    editor, changed = BeatEditor(corrections), BeatSeries()
+    for beat in [*(new for old in beats[near].events() for new in editor.take(old)), *editor.added_before(math.inf)]:
+        changed.add(beat)
+    return beats[~near].joined(changed)
 
 
 def with_rate(events: Iterable[Event], corrections: Corrections) -> Iterator[Event]:
@@ -106,9 +120,9 @@ def _unavailable(index: Index, reason: str) -> Index:
 def pieces(episode: Episode, corrections: Corrections, end_s: float) -> list[Episode]:
     """What counts of an episode. Only AF is cut, since its time is what is summed."""
     until_s = end_s if episode.end is None else episode.end
-    left = [(episode.t, until_s)]
-    for stretch in corrections.excluded:
-        left = without(left, *stretch)
+    if until_s <= episode.t:
+        return [] if corrections.excludes(episode.t) else [episode]
+    left = without([(episode.t, until_s)], corrections.excluded)
     if left == [(episode.t, until_s)] or (left and episode.kind != "afib"):
         return [episode]
     return [

@@ -2,18 +2,18 @@
 
 import bisect
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, structs
 
 from dsp.events import Beat, Label
 from monitor.console import clock
+from monitor.offline.stretches import Stretch, seconds, united, without
 
 SAME_S = 0.04  # beats this close are one, so that edits still fit after another analysis
 _UNBROKEN_S = 4.0  # an added beat this long after the last one has no interval
 
-Stretch = tuple[float, float]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 
 
@@ -30,21 +30,6 @@ class Edit(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
             raise ValueError(f"{self.action} needs a label")
         if self.action in ("leave_out", "take_back", "span") and (self.end is None or self.end <= self.t):
             raise ValueError(f"{self.action} needs an end after its start")
-
-
-def without(stretches: Iterable[Stretch], begin_s: float, end_s: float) -> list[Stretch]:
-    halves = (half for a, b in stretches for half in ((a, min(b, begin_s)), (max(a, end_s), b)))
-    return [(a, b) for a, b in halves if a < b]
-
-
-def united(stretches: Iterable[Stretch]) -> list[Stretch]:
-    whole: list[Stretch] = []
-    for begin_s, end_s in sorted(stretches):
-        if whole and begin_s <= whole[-1][1]:
-            whole[-1] = whole[-1][0], max(whole[-1][1], end_s)
-        else:
-            whole.append((begin_s, end_s))
-    return whole
 
 
 def near(times_s: Sequence[float], t: float) -> float | None:
@@ -75,7 +60,7 @@ class Corrections:
         if edit.action == "leave_out":
             self.left_out = united([*self.left_out, (t, end_s)])
         elif edit.action == "take_back":
-            self.left_out = without(self.left_out, t, end_s)
+            self.left_out = without(self.left_out, [(t, end_s)])
         elif edit.action in ("span", "whole"):
             self.span = (t, end_s) if edit.action == "span" else None
         elif (own_s := near(self._added_s, t)) is not None:
@@ -113,7 +98,7 @@ class Corrections:
         words = (f"{n} {what}" if k else f"{n} beat{'s' * (n > 1)} {what}" for k, (n, what) in enumerate(beats))
         parts = [", ".join(words)]
         if n := len(self.left_out):
-            parts.append(f"{n} stretch{'es' * (n > 1)} left out ({clock(round(sum(b - a for a, b in self.left_out)))})")
+            parts.append(f"{n} stretch{'es' * (n > 1)} left out ({clock(round(seconds(self.left_out)))})")
         if self.span:
             parts.append(f"only {clock(self.span[0])} to {clock(self.span[1])} counts")
         return "; ".join(filter(None, parts)) or "none"

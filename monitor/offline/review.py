@@ -41,8 +41,8 @@ class Review:
     ) -> None:
         self.recording, self._config = recording, config or BedConfig()
         self.stored = isinstance(recording, BedsideRecording) and not reanalyze
-        self._limit_s = duration_s or (SIMULATED_S if recording.duration_s == math.inf else math.inf)
-        self.end_s = min(self._limit_s, recording.duration_s or math.inf)  # certain once the events were read
+        self.limit_s = duration_s or (SIMULATED_S if recording.duration_s == math.inf else math.inf)
+        self.end_s = min(self.limit_s, recording.duration_s or math.inf)  # certain once the events were read
         self.settings = merged(recording.settings or {}, msgspec.to_builtins(self._config))
         self.patient = self._config.patient(convert(recording.settings or {}, BedConfig).patient(recording.patient))
         # Most files give the time on their device's clock, in a zone that they do not name.
@@ -81,21 +81,21 @@ class Review:
             return
         if self.stored and isinstance(self.recording, BedsideRecording):
             for k, event in enumerate(self.recording.events()):
-                if event.at <= self._limit_s:
+                if event.at <= self.limit_s:
                     yield event
                 if not k % 4096:
                     done(min(event.at / self.end_s, 1))
             return
         bed = Bed(self.recording.name[:MAX_NAME], self.recording, self._config)
-        for events in play(bed, self.recording, duration_s=self._limit_s):
+        for events in play(bed, self.recording, duration_s=self.limit_s):
             yield from events
             done(bed.now_s / self.end_s)
         self.end_s = bed.now_s
 
     def batches(self) -> Iterator[Batch]:
         for batch in self.recording.read():
-            yield batch.split(self._limit_s)[0] if batch.end_s > self._limit_s else batch
-            if batch.end_s >= self._limit_s:
+            yield batch.split(self.limit_s)[0] if batch.end_s > self.limit_s else batch
+            if batch.end_s >= self.limit_s:
                 return
 
 

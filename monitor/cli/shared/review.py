@@ -26,13 +26,23 @@ def stem(spec: str) -> str:
 
 
 def open_review(
-    spec: str, options: Options, bed_flags: BedConfig, config: Path | None, reanalyze: bool, duration_s: float | None
+    spec: str,
+    options: Options,
+    bed_flags: BedConfig,
+    config: Path | None,
+    reanalyze: bool,
+    duration_s: float | None,
+    *,
+    served: bool = False,
 ) -> Review:
+    """A review that is `served` may take a configuration for the sake of its `[web]` table alone."""
     flags.positive("--duration", duration_s)
     settings, recording = flags.configuration(config), open_recording(spec, options)
     stored = recording.format == "bedside" and not reanalyze
     if stored and (options.start or not isinstance(recording, BedsideRecording)):
         raise InputError("--channel, --unit and --start cannot change stored events; add --reanalyze")
+    if stored and served:
+        config, settings = None, flags.configuration(None)
     if stored and (config or bed_flags != BedConfig()):
         raise InputError("--only, --config and flags about the patient cannot change stored events; add --reanalyze")
     own = bed_flags.over(settings.bed(recording.name[:MAX_NAME]))

@@ -20,7 +20,7 @@ HEADERS = {
 _COOKIE_S = 30 * 86400
 _SIGN_IN = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Bedside</title>
 <meta name="viewport" content="width=device-width"><meta name="color-scheme" content="dark">
-<h1>Bedside</h1><p>{}</p><form method="post" action="/">
+<h1>Bedside</h1><p>{}</p><form method="post"{}>
 <label>Token <input name="token" type="password" autofocus required></label> <button>Open</button></form></html>"""
 
 
@@ -47,9 +47,10 @@ def guard(names: Collection[str], token: str | None, port: int) -> Middleware:
     def is_token(given: object) -> bool:
         return hmac.compare_digest(_bytes(given).strip(), _bytes(token))
 
-    def refusal(text: str) -> web.Response:
-        headers = {"WWW-Authenticate": "Bearer"}
-        return web.Response(status=401, text=_SIGN_IN.format(text), content_type="text/html", headers=headers)
+    def refusal(request: web.Request, text: str) -> web.Response:
+        # A form without an action keeps the fragment, which names the bed or the place that a link leads to.
+        page = _SIGN_IN.format(text, "" if request.path == "/" else ' action="/"')
+        return web.Response(status=401, text=page, content_type="text/html", headers={"WWW-Authenticate": "Bearer"})
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -65,7 +66,7 @@ def guard(names: Collection[str], token: str | None, port: int) -> Middleware:
         if request.path == "/" and (request.method == "POST" or "token" in request.query):
             form = await request.post() if request.method == "POST" else request.query
             if not is_token(form.get("token", "")):
-                return refusal("That token is wrong.")
+                return refusal(request, "That token is wrong.")
             response = web.Response(status=303, headers={"Location": "/"})
             response.set_cookie(cookie, ticket, max_age=_COOKIE_S, httponly=True, samesite="Lax", secure=request.secure)
             return response
@@ -73,6 +74,6 @@ def guard(names: Collection[str], token: str | None, port: int) -> Middleware:
         signed_in = hmac.compare_digest(_bytes(request.cookies.get(cookie, "")), _bytes(ticket))
         if signed_in or (scheme.lower() == "bearer" and is_token(bearer)):
             return await handler(request)
-        return refusal("This screen needs its token.")
+        return refusal(request, "This screen needs its token.")
 
     return check

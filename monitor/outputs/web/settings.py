@@ -73,9 +73,9 @@ class Settings(Struct, kw_only=True, forbid_unknown_fields=True):
             raise InputError(f"cannot load web.cert_file and web.key_file (PEM, no passphrase): {error}") from None
         return context
 
-    def listen(self) -> socket.socket:
+    def listen(self, default_port: int = DEFAULT_PORT) -> socket.socket:
         """A listening socket. The default port gives way to a free one; a port that was asked for does not."""
-        host, port = self.host_and_port
+        host, port = (LOOPBACK, default_port) if self.address is None else self.host_and_port
         try:
             return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
         except OSError as error:
