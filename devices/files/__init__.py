@@ -6,7 +6,7 @@ from pathlib import Path
 
 from devices import size
 from devices.choice import Relabelled
-from devices.files import text
+from devices.files import packets, text
 from devices.files.resting import prefer_rhythm_leads
 from devices.files.start import set_start
 from devices.source import Options, Recording
@@ -37,6 +37,7 @@ FORMATS: dict[str, tuple[str, tuple[str, ...]]] = {
     "olimex-p2": ("devices.files.rawlog", ()),
     "berrymed": ("devices.files.rawlog", ()),
     "lines": ("devices.files.rawlog", ()),
+    "intellivue": ("devices.files.intellivue", ()),
 }
 _MAGIC = (
     (0, b"SQLite format 3\0", "bedside"),
@@ -47,8 +48,9 @@ _MAGIC = (
 )
 # Without its preamble, DICOM begins with an early element of group 2 or 8, and then a kind of value or a small length.
 BARE_DICOM = re.compile(rb"(?s)[\x02\x08]\0[\0-\x20]\0([A-Z]{2}|.\0\0\0)")
+_INTELLIVUE_FRAME = re.compile(rb"(?s)\xc0\x11\x01.{2,3}\xe1\0\0\x02")
 # These settle their own channels, so names and units are laid over them afterwards.
-_SETTLED = ("devices.files.bedside", "devices.files.fhrma", "devices.files.rawlog")
+_SETTLED = ("devices.files.bedside", "devices.files.fhrma", "devices.files.rawlog", "devices.files.intellivue")
 _TEXT_WITH_HEADER = ("opensignals", "polar")  # these have `recognises(lines)` too
 
 
@@ -71,6 +73,8 @@ def _format_of(path: Path) -> str:
         and re.search(rb"xl/|\[Content_Types|docProps/", head)
     ):
         return "xlsx"
+    if name in (None, "table") and (_INTELLIVUE_FRAME.search(head) or packets.is_capture(head)):
+        return "intellivue"
     wfdb_like = name is None or path.suffix.lower() in (".dat", ".ecg")
     if wfdb_like and not any(path.with_suffix(x).is_file() for x in (".hea", ".HEA")) and text.looks_like_numbers(head):
         name = "table"

@@ -18,18 +18,18 @@ from devices.protocols import make_decoder
 from devices.protocols.lines import count_columns
 from devices.query import split_query, with_options
 from devices.source import Options, Recording
-from devices.timing.receiver import Receiver
+from devices.timing.receiver import PortEnd, Receiver, T
 from dsp.blocks import Batch
 from dsp.errors import InputError
 
 VERSION = 1
 MAX_SECONDS = 366 * 86400.0
 _READ_BYTES = 2**16
-_MAX_JUNK_BYTES = 2**20  # a file with no sample in this many bytes is of another kind
+MAX_JUNK_BYTES = 2**20  # a file with no sample in this many bytes is of another kind
 _MAX_STEP_S = 86400.0
 
 
-class _Header(Struct):
+class Header(Struct):
     version: int
     protocol: str
     settings: dict[str, str]
@@ -54,7 +54,7 @@ class RawLog:
         with contextlib.ExitStack() as stack:
             self._bytes = stack.enter_context(open(self._path, "wb", buffering=0))
             self._timing = stack.enter_context(open(timing_path(self._path), "wb", buffering=0))
-            header = _Header(VERSION, self._protocol, self._settings, datetime.now(UTC))
+            header = Header(VERSION, self._protocol, self._settings, datetime.now(UTC))
             self._timing.write(msgspec.json.encode(header) + b"\n")
             self._files = stack.pop_all()
         return self
@@ -75,12 +75,12 @@ class RawLog:
         self._timing.write(f"{wall_s:.4f} {text}\n".encode())
 
 
-def _read_header(path: Path, protocol: str) -> _Header | None:
+def read_header(path: Path, protocol: str) -> Header | None:
     if not path.is_file():
         return None
     with open(path, "rb") as file:
         try:
-            header = msgspec.json.decode(file.readline(_READ_BYTES), type=_Header)
+            header = msgspec.json.decode(file.readline(_READ_BYTES), type=Header)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
             raise InputError(f"{path.name} is damaged ({error}); remove it to read the bytes alone") from None
     if header.version != VERSION:
@@ -94,7 +94,7 @@ class RawBytes(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         protocol, typed = split_query(options.format or "")
         protocol = protocol.lower()
-        header = _read_header(timing_path(path), protocol)
+        header = read_header(timing_path(path), protocol)
         settings = (header.settings if header else {}) | with_options(typed, options)
         notes = []
         if protocol == "lines":
@@ -119,13 +119,13 @@ class RawBytes(Recording):
         receiver.decoder.counters = receiver.timeline.counters = self.counters
         timeline = receiver.timeline
         with open(self._path, "rb") as file:
-            for _ in self._as_timed(file, receiver, self._began) if self._began else ():
+            for _ in as_timed(file, receiver, self, None if self._dated else self._began) if self._began else ():
                 if timeline.backlog > 10 * self.channels[0].rate_hz:
                     yield from timeline.batches()
             while data := file.read(_READ_BYTES):
                 receiver.receive(data, None)
                 yield from timeline.batches()
-                if not receiver.decoder.sampled and file.tell() > _MAX_JUNK_BYTES:
+                if not receiver.decoder.sampled and file.tell() > MAX_JUNK_BYTES:
                     break
         timeline.add(receiver.decoder.finish())
         if not receiver.decoder.sampled:
@@ -135,39 +135,43 @@ class RawBytes(Recording):
             note = f"{lost / self.channels[0].rate_hz:.3g} s of samples are damaged or missing"
             self.notes += [] if note in self.notes else [note]
 
-    def _as_timed(self, file: BinaryIO, receiver: Receiver, began: datetime) -> Iterator[None]:
-        """Go through the reads again, pausing after each, until the timing or the bytes run out."""
-        path, last_s, dated = timing_path(self._path), 0.0, self._dated
-        with open(path, "rb") as timing:
-            timing.readline(_READ_BYTES)
-            for number, line in enumerate(iter(lambda: timing.readline(2048), b""), 2):
-                if not line.endswith(b"\n") and not timing.peek(1):
-                    break  # cut off by a crash
-                try:
-                    seconds, what, *reason = line.decode().split(maxsplit=2)
-                    wall_s, size = float(seconds), 0 if what in ("opened", "closed") else int(what)
-                    if not (
-                        last_s - 0.001 <= wall_s <= min(last_s + _MAX_STEP_S, MAX_SECONDS) and 0 <= size <= _READ_BYTES
-                    ):
-                        raise ValueError
-                except ValueError:
-                    raise InputError(
-                        f"{path.name} is damaged at line {number}; remove it to read the bytes alone"
-                    ) from None
-                last_s = wall_s
-                if what == "opened":
-                    receiver.opened()
-                elif what == "closed":
-                    receiver.closed("".join(reason).strip())
-                elif len(data := file.read(size)) == size:
-                    receiver.receive(data, wall_s)
-                else:
-                    file.seek(-len(data), os.SEEK_CUR)
-                    return
-                receiver.advance(wall_s)
-                if not dated and (origin_s := receiver.timeline.origin_s) is not None:
-                    self.start, dated = began + timedelta(seconds=origin_s), True
-                yield
+
+def as_timed(file: BinaryIO, receiver: PortEnd[T], recording: Recording, began: datetime | None) -> Iterator[float]:
+    """Go through the reads again, pausing after each, until the timing or the bytes run out.
+
+    The recording is dated from when the log `began`, if that is given.
+    """
+    path, last_s = timing_path(Path(file.name)), 0.0
+    with open(path, "rb") as timing:
+        timing.readline(_READ_BYTES)
+        for number, line in enumerate(iter(lambda: timing.readline(2048), b""), 2):
+            if not line.endswith(b"\n") and not timing.peek(1):
+                break  # cut off by a crash
+            try:
+                seconds, what, *reason = line.decode().split(maxsplit=2)
+                wall_s, size = float(seconds), 0 if what in ("opened", "closed") else int(what)
+                if not (
+                    last_s - 0.001 <= wall_s <= min(last_s + _MAX_STEP_S, MAX_SECONDS) and 0 <= size <= _READ_BYTES
+                ):
+                    raise ValueError
+            except ValueError:
+                raise InputError(
+                    f"{path.name} is damaged at line {number}; remove it to read the bytes alone"
+                ) from None
+            last_s = wall_s
+            if what == "opened":
+                receiver.opened()
+            elif what == "closed":
+                receiver.closed("".join(reason).strip())
+            elif len(data := file.read(size)) == size:
+                receiver.receive(data, wall_s)
+            else:
+                file.seek(-len(data), os.SEEK_CUR)
+                return
+            receiver.advance(wall_s)
+            if began and (origin_s := receiver.timeline.origin_s) is not None:
+                recording.start, began = began + timedelta(seconds=origin_s), None
+            yield wall_s
 
 
 def open_recording(path: Path, options: Options) -> Recording:

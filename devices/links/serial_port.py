@@ -10,16 +10,17 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
+from typing import Any
 
 import serial
 
 from devices.files.rawlog import RawLog
 from devices.protocols import make_decoder
-from devices.protocols.base import Decoder
+from devices.protocols.base import PortSettings
 from devices.query import join_query, split_query, with_options
 from devices.source import Options
 from devices.timing.clock import elapsed_s
-from devices.timing.receiver import Receiver
+from devices.timing.receiver import PortEnd, Receiver, T
 from devices.timing.timed_feed import TimedFeed
 from devices.timing.timeline import Timeline
 from dsp.blocks import Batch
@@ -32,6 +33,7 @@ _READ_BYTES = 2**14
 _BACKLOG_SAMPLES = 2**20  # past this the port is left unread until the bed has caught up
 _DEAD_PEER_S = 10.0
 _HUNG_TICKS = 30
+_LOGGED_S = 0.5  # a raw log notes an empty read this often, so that silence is not taken for a monitor that stood still
 _PYSERIAL_SETTINGS = ("logging", "ign_set_control", "poll_modem", "timeout")
 _PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)
 if sys.platform != "win32":
@@ -81,15 +83,14 @@ def _waiting_bytes(port: serial.SerialBase) -> bytes:
     return bytes(data)
 
 
-class SerialFeed(TimedFeed[Timeline]):
-    def __init__(self, port: str, decoder: Decoder, log: RawLog | None = None) -> None:
-        self._receiver = Receiver(decoder)
+class SerialFeed(TimedFeed[T]):
+    def __init__(self, port: str, receiver: PortEnd[T], settings: PortSettings, log: RawLog | None = None) -> None:
+        self._receiver: PortEnd[T] = receiver
         name = port.partition("://")[2].partition("?")[0].strip("/") or Path(port).name
-        super().__init__(f"port-{name}" if name.isdigit() else name, self._receiver.timeline)
-        self.notes = decoder.notes
-        self._port, self._decoder, self._log = port, decoder, log
+        TimedFeed.__init__(self, f"port-{name}" if name.isdigit() else name, receiver.timeline)
+        self._port, self._baud, self._log = port, settings.baud, log
         self._networked = port.startswith(("socket:", "rfc2217:"))
-        self._patient = decoder.settings.wait or self._networked  # otherwise a first failure is the user's mistake
+        self._patient = settings.wait or self._networked  # otherwise a first failure is the user's mistake
         self._write_s = None if port.startswith("rfc2217:") else 1.0  # which refuses a time limit
         self._stop, self._connected = threading.Event(), False
         self._error: Exception | None = None
@@ -134,12 +135,12 @@ class SerialFeed(TimedFeed[Timeline]):
         except Exception as error:
             self._error = error
 
+    def _open(self) -> Any:
+        return serial.serial_for_url(self._port, self._baud, timeout=0, write_timeout=self._write_s, exclusive=True)
+
     def _attempt(self) -> None:
-        settings = self._decoder.settings
         try:
-            with serial.serial_for_url(
-                self._port, settings.baud, timeout=0, write_timeout=self._write_s, exclusive=True
-            ) as port:
+            with self._open() as port:
                 self._patient = True
                 self._listen(port)
             return
@@ -147,7 +148,7 @@ class SerialFeed(TimedFeed[Timeline]):
             if self._connected and not isinstance(error, TimeoutError):
                 reason = "it was unplugged, or the connection was closed"
             elif "Could not configure" in str(error):
-                reason = f"it is no serial port, or does not take {settings.baud} baud"
+                reason = f"it is no serial port, or does not take {self._baud} baud"
             else:
                 reason = _HINTS.get(getattr(error, "errno", 0)) or str(error)
         if not self._patient:
@@ -158,13 +159,13 @@ class SerialFeed(TimedFeed[Timeline]):
         self._keep(lambda log: log.closed(self._wall_s(), reason))
 
     def _listen(self, port: serial.SerialBase) -> None:
-        receiver, dialogue, heard_s = self._receiver, self._decoder.dialogue(), self._wall_s()
+        receiver, heard_s, logged_s = self._receiver, self._wall_s(), 0.0
         with self._lock:
             self._connected, self._unserved = True, 0
             receiver.opened()
         self._keep(lambda log: log.opened(heard_s))
         data = b""
-        while not self._stop.wait(READ_S / 5 if len(data) == _READ_BYTES else READ_S):
+        while not self._stop.wait(READ_S / 5 if len(data) >= _READ_BYTES else READ_S):
             self._unserved = 0
             if self._timeline.backlog > _BACKLOG_SAMPLES:
                 continue
@@ -174,15 +175,17 @@ class SerialFeed(TimedFeed[Timeline]):
                 sampled = receiver.receive(data, now_s)
                 if now_s - asked_s < 10 * READ_S:  # a stalled process is not a silent device
                     receiver.advance(now_s)
-            if data or self._timeline.lost:
-                self._keep(functools.partial(RawLog.received, wall_s=now_s, data=data))
-            if request := dialogue.answer(data, sampled, now_s):
+            if self._log and (data or self._timeline.lost or now_s > logged_s + _LOGGED_S):
+                logged_s = now_s
+                self._keep(functools.partial(RawLog.received, wall_s=now_s, data=receiver.for_log(data)))
+            if request := receiver.answer(data, sampled, now_s):
                 port.write(request)
             heard_s = now_s if data else heard_s
             # A peer that lost power or its cable never closes the connection.
             if self._networked and now_s - heard_s > _DEAD_PEER_S:
                 raise TimeoutError(f"nothing came for {_DEAD_PEER_S:g} s")
-        port.write(dialogue.farewell)
+        if receiver.farewell:
+            port.write(receiver.farewell)
 
     def _keep(self, write: Callable[[RawLog], None]) -> None:
         """A full disk ends the log, not the monitoring."""
@@ -200,12 +203,19 @@ class SerialFeed(TimedFeed[Timeline]):
             self._timeline.add([failed], self._wall_s())
 
 
-def open_port(protocol: str, address: str, options: Options) -> SerialFeed:
-    """Check `PORT?SETTINGS`; it is connected to when it is first read."""
+def port_and_settings(address: str, options: Options) -> tuple[str, dict[str, str]]:
     port, settings = split_query(address)
     if "://" in port:
         port = join_query(port, {key: settings.pop(key) for key in _PYSERIAL_SETTINGS if key in settings})
-    settings = with_options(settings, options)
+    return port, with_options(settings, options)
+
+
+def open_port(protocol: str, address: str, options: Options) -> SerialFeed[Timeline]:
+    """Check `PORT?SETTINGS`; it is connected to when it is first read."""
+    port, settings = port_and_settings(address, options)
     decoder = make_decoder(protocol, **settings)
     check_port(port, decoder.settings.wait)
-    return SerialFeed(port, decoder, RawLog(options.raw_log, protocol, settings) if options.raw_log else None)
+    log = RawLog(options.raw_log, protocol, settings) if options.raw_log else None
+    feed = SerialFeed(port, Receiver(decoder), decoder.settings, log)
+    feed.notes = decoder.notes
+    return feed

@@ -116,6 +116,7 @@ class StampedTimeline:
 
     The device is lost after `silent_s` without news, or `starting_s` at the start. A wave may lag the others by
     `wait_s`. A stamp may be off by `jitter_s`. A reading holds for `stale_s`, by default as long as `silent_s`.
+    The newest sample is `late_s` old when it arrives.
     """
 
     def __init__(
@@ -128,10 +129,11 @@ class StampedTimeline:
         wait_s: float = 1.5,
         jitter_s: float = 0.0,
         stale_s: float | None = None,
+        late_s: float = 0.0,
     ) -> None:
         self.channels, self.counters, self.silent_s = channels, counters, silent_s
         self.lost: str | None = None  # why the device is away
-        self._wait_s, self._jitter_s = wait_s, jitter_s
+        self._wait_s, self._jitter_s, self._late_s = wait_s, jitter_s, late_s
         self._groups = [group for group, _ in rate_groups(channels)]
         self._waves = {c.name: _Wave(c.rate_hz) for c in channels if c.kind is not Kind.SPO2}
         self._held = {c.name: _Held(c.rate_hz, stale_s or silent_s) for c in channels if c.kind is Kind.SPO2}
@@ -151,7 +153,7 @@ class StampedTimeline:
     @property
     def origin_s(self) -> float | None:
         """The wall time that the latest blocks put signal time 0 at. It moves as the device's clock drifts."""
-        return None if self._lead_s is None else -self._lead_s
+        return None if self._lead_s is None else -self._lead_s - self._late_s
 
     @property
     def backlog(self) -> int:
@@ -175,7 +177,7 @@ class StampedTimeline:
         if any(fresh) or len(pieces) < len(items) or not items:
             self._deadline_s = wall_s + self.silent_s
             if self.lost is not None:
-                self.lost, self._recovered_s = None, self._end_s + RECOVERED_S
+                self.lost, self._recovered_s = None, max(self._end_s, self._front_s - self._block_s) + RECOVERED_S
         at = self._end_s
         if stamp_s is not None and self._offset_s is not None:
             at = max(at, min(stamp_s + self._offset_s, self._now_s(wall_s)))
@@ -283,6 +285,8 @@ class StampedTimeline:
             self._offset_s = max(self._offset_s, wall_s + self._lead_s - newest.stamp_s - self._length_s(newest))
         for arrived_s, piece in reversed(kept):
             self._place(piece, arrived_s)
+        if self._recovered_s is not None:
+            self._recovered_s = max(self._recovered_s, kept[-1][1].stamp_s + self._offset_s + RECOVERED_S)
 
     def _place(self, piece: Piece, wall_s: float) -> bool:
         assert self._offset_s is not None

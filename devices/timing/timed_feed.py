@@ -5,12 +5,12 @@ import logging
 import threading
 from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Generic, TypeVar
+from typing import Generic
 
 from devices.source import Feed
 from devices.timing.clock import elapsed_s
+from devices.timing.receiver import T
 from devices.timing.stamped import Item, StampedTimeline
-from devices.timing.timeline import Timeline
 from dsp.blocks import Batch
 
 TICK_S = 0.1
@@ -18,8 +18,6 @@ _IDLE_S = 1.0
 _STAMP_ERROR_S = 0.5
 
 _log = logging.getLogger(__name__)
-
-T = TypeVar("T", Timeline, StampedTimeline)
 
 
 class TimedFeed(Feed, Generic[T]):

@@ -36,10 +36,10 @@ def _share(flag: str, percent: float, least: float = 0.0, most: float = 100.0) -
     return percent / 100
 
 
-def _address(text: str) -> tuple[str, int]:
+def _address(flag: str, text: str) -> tuple[str, int]:
     match = re.fullmatch(r"(?:(.*):)?(\d{1,5})", text)
     if not match or int(match[2]) >= 2**16:
-        raise InputError(f"--tcp takes PORT or HOST:PORT, not {text!r}")
+        raise InputError(f"{flag} takes PORT or HOST:PORT, not {text!r}")
     return (match[1] or "127.0.0.1").strip("[]"), int(match[2])
 
 
@@ -60,14 +60,15 @@ def replay(
     source: Annotated[str, Argument(metavar="SOURCE", help="A recording, or sim:NAME.")],
     device: Annotated[str, Option("--as", metavar="DEVICE", help=f"One of {', '.join(EMULATORS)}.")],
     tcp: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Listen here, not on a pseudo-terminal.")] = None,
+    udp: Annotated[str | None, Option(metavar="[HOST:]PORT", help="For --as intellivue: be on the network.")] = None,
     link: Annotated[Path | None, Option(metavar="PATH", help="A lasting name for the pseudo-terminal.")] = None,
     mqtt: Annotated[str | None, Option(metavar="URL", help="For --as mqtt: mqtt://HOST:PORT/TOPIC.")] = None,
     speed: Annotated[float, Option(metavar="N", help="Play N times as fast.")] = 1.0,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this much signal.")] = None,
     corrupt: Annotated[float, Option(metavar="PERCENT", help="Flip a bit in this share of frames.")] = 0.0,
     drop: Annotated[float, Option(metavar="PERCENT", help="Lose this share of frames.")] = 0.0,
-    repeat: Annotated[float, Option(metavar="PERCENT", help="Send this share of MQTT messages twice.")] = 0.0,
-    swap: Annotated[float, Option(metavar="PERCENT", help="Send this share of MQTT messages after the next.")] = 0.0,
+    repeat: Annotated[float, Option(metavar="PERCENT", help="Send this share of messages twice.")] = 0.0,
+    swap: Annotated[float, Option(metavar="PERCENT", help="Send this share of messages after the next.")] = 0.0,
     drift: Annotated[float, Option(metavar="PERCENT", help="Run the device's clock fast, or slow if negative.")] = 0.0,
     dropout: Annotated[_Stretches, Option(metavar="START:SECONDS", help="Lose all frames for a while.")] = None,
     unplug: Annotated[_Stretches, Option(metavar="START:SECONDS", help="Pull the plug for a while.")] = None,
@@ -78,11 +79,12 @@ def replay(
     channel: flags.Channels = None,
     start: flags.Start = None,
 ) -> None:
-    """Play a recording or simulator as a serial or MQTT device, and print where it is."""
+    """Play a recording or simulator as a serial, network or MQTT device, and print where it is."""
     import asyncio
     import tempfile
 
     from simulators.emulators import wires
+    from simulators.emulators.intellivue.monitor import IntellivueEmulator
     from simulators.emulators.player import Faults, Player
 
     flags.positive("--speed", speed)
@@ -93,8 +95,12 @@ def replay(
         raise InputError(f"{name!r} is no device; choose from {', '.join(EMULATORS)}")
     if name == "mqtt" and (mqtt is None or tcp or link):
         raise InputError("--as mqtt takes --mqtt mqtt://HOST:PORT/TOPIC, and neither --tcp nor --link")
-    if name != "mqtt" and (mqtt or repeat or swap):
-        raise InputError("--mqtt, --repeat and --swap are for --as mqtt")
+    if name != "mqtt" and (mqtt or ((repeat or swap) and name != "intellivue")):
+        raise InputError("--mqtt, --repeat and --swap are for --as mqtt, and the last two for --as intellivue")
+    if udp and (name != "intellivue" or tcp or link or "owner" in settings):
+        raise InputError("--udp is for --as intellivue, and takes no --tcp, --link or owner")
+    if name == "intellivue":
+        settings["link"] = "udp" if udp else "serial"
     if tcp and link:
         raise InputError("--link names a pseudo-terminal, and with --tcp there is none")
     faults = Faults(
@@ -129,10 +135,18 @@ def replay(
             with blaming(source):
                 asyncio.run(wires.publish(player, broker, topic, lambda: _announce(url, join_query(url, access))))
             return
+        if udp and isinstance(emulator, IntellivueEmulator):
+            with blaming(udp):
+                bound = wires.udp_socket(*_address("--udp", udp))
+            host, port = bound.getsockname()[:2]
+            address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+            _announce(address, join_query(f"{name}:{address}", emulator.driver_settings))
+            with blaming(source):
+                return wires.serve_datagrams(player, emulator, bound)
         if faults.unplugs and not (tcp or link):
             link = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bedside-")), name)
         with blaming(tcp or link or "the pseudo-terminal"):
-            wire = wires.Tcp(*_address(tcp)) if tcp else wires.Pty(link)
+            wire = wires.Tcp(*_address("--tcp", tcp)) if tcp else wires.Pty(link)
         _announce(wire.port, join_query(f"{name}:{wire.port}", emulator.driver_settings))
         with blaming(source):
             wires.serve(player, wire)

@@ -60,7 +60,7 @@ def _amended(recording: Recording, given: Options) -> Recording:
 
 
 def open_source(spec: str | os.PathLike[str], options: Options | None = None) -> Recording | Feed | Hub:
-    """Open a path, `sim:NAME`, `PROTOCOL:PORT`, `mqtt://HOST:PORT/TOPIC` or `hl7://HOST:PORT`."""
+    """Open a path, `sim:NAME`, `PROTOCOL:PORT`, `intellivue:HOST`, `mqtt://HOST:PORT/TOPIC` or `hl7://HOST:PORT`."""
     text, options = os.fspath(spec), options or Options()
     with blaming(text):
         if not re.match(r"[A-Za-z][\w-]+:", text) or os.path.exists(text):
@@ -77,7 +77,8 @@ def _open_device(spec: str, options: Options) -> Feed | Hub:
     protocol = protocol.lower()
     from devices.protocols import PROTOCOLS
 
-    if (options.channels or options.start) and protocol in (*PROTOCOLS, "mqtt", "mqtts", "hl7"):
+    known = (*PROTOCOLS, "intellivue")
+    if (options.channels or options.start) and protocol in (*known, "mqtt", "mqtts", "hl7"):
         raise InputError("--channel and --start are for files; a device names its channels in its own settings")
     if protocol in ("mqtt", "mqtts"):
         from devices.mqtt.hub import MqttHub
@@ -91,10 +92,14 @@ def _open_device(spec: str, options: Options) -> Feed | Hub:
         if options.raw_log is not None:
             raise InputError("--raw-log is for serial devices; --record keeps what comes over HL7")
         return Hl7Hub(spec, options)
+    if protocol == "intellivue":
+        from devices.links.intellivue import open_monitor
+
+        return open_monitor(address, options)
     from devices.links.serial_port import open_port
 
     if protocol not in PROTOCOLS:
-        raise InputError(f"there is no such file, and {protocol!r} is no protocol; choose from {', '.join(PROTOCOLS)}")
+        raise InputError(f"there is no such file, and {protocol!r} is no protocol; choose from {', '.join(known)}")
     return open_port(protocol, address, options)
 
 

@@ -15,6 +15,7 @@ EMULATORS = {
     "olimex-p2": "simulators.emulators.olimex",
     "berrymed": "simulators.emulators.berrymed",
     "lines": "simulators.emulators.lines",
+    "intellivue": "simulators.emulators.intellivue",
     "mqtt": "simulators.emulators.mqtt",
 }
 

@@ -49,6 +49,7 @@ def rows(frames: Array) -> list[bytes]:
 class Emulator:
     Settings: ClassVar[type[Struct]] = NoSettings
     bytes_per_s: float | None = None  # of a line slow enough to matter
+    most_queued_bytes = 4096  # that wait for such a line
     unasked = False  # whether it streams from power-on
 
     def __init__(self, signal: Signal, rate_hz: float) -> None:
@@ -73,6 +74,10 @@ class Emulator:
     def hear(self, data: bytes) -> bytes:
         """The reply to the host's bytes."""
         return b""
+
+    def answers(self, wall_s: float) -> list[bytes]:
+        """Frames that go by the wall clock, and meet the line's faults: replies, and what timers bring."""
+        return []
 
     def play(self, until_s: float) -> list[bytes]:
         """The frames up to a moment of the recording."""

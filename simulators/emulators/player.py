@@ -8,7 +8,6 @@ from msgspec import Struct
 from simulators.emulators.base import Emulator
 
 _MAX_STEP_S = 10.0  # of signal at once, for a player that has fallen behind
-_MAX_QUEUED_BYTES = 4096
 
 
 class Faults(Struct, kw_only=True, frozen=True):
@@ -56,7 +55,8 @@ class Player:
             self._powered, self._queued = False, b""
         else:
             sent += [b"" if self._powered else emulator.power_on(), emulator.hear(heard)]
-            self._powered = True
+            self._powered, answers = True, emulator.answers(wall_s)
+            sent += [] if self._within(self._faults.dropouts) else self._damaged(answers)
         if self._began_s is None and emulator.started:
             self._began_s = wall_s
         if self._began_s is not None:
@@ -97,6 +97,7 @@ class Player:
         self._credit = (
             self._credit + (wall_s - self._last_s) * self._pace * self.emulator.bytes_per_s if self._queued else 0.0
         )
-        queued, n = (self._queued + b"".join(sent))[:_MAX_QUEUED_BYTES], min(int(self._credit), len(self._queued))
+        queued = (self._queued + b"".join(sent))[: self.emulator.most_queued_bytes]
+        n = min(int(self._credit), len(self._queued))
         self._queued, self._credit, self._last_s = queued[n:], self._credit - n, wall_s
         return [queued[:n]]

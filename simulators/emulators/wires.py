@@ -1,4 +1,4 @@
-"""Where an emulator is plugged in: a pseudo-terminal, a TCP port or an MQTT broker."""
+"""Where an emulator is plugged in: a pseudo-terminal, a TCP or UDP port, or an MQTT broker."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,7 @@ from simulators.emulators.player import Player
 
 if TYPE_CHECKING:
     from devices.links.broker import Broker
+    from simulators.emulators.intellivue.monitor import IntellivueEmulator
 
 STEP_S = 0.01
 _SETTLE_S = 0.2  # a host empties its input just after it opens a port
@@ -161,6 +162,34 @@ def serve(player: Player, wire: Wire, stop: threading.Event | None = None) -> No
         stop.wait(_LINGER_S)
     finally:
         wire.unplug()
+
+
+def udp_socket(host: str, port: int) -> socket.socket:
+    with contextlib.ExitStack() as stack:
+        bound = stack.enter_context(
+            socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+        )
+        bound.bind((host, port))
+        stack.pop_all()
+    return bound
+
+
+def serve_datagrams(
+    player: Player, monitor: "IntellivueEmulator", bound: socket.socket, stop: threading.Event | None = None
+) -> None:
+    """Play a frame a datagram until the recording ends or `stop` is set, then close the socket."""
+    stop = stop or threading.Event()
+    with bound:
+        bound.setblocking(False)
+        while not stop.wait(STEP_S) and not player.ended:
+            with contextlib.suppress(OSError):
+                for _ in range(100):
+                    message, sender = bound.recvfrom(2**11)
+                    if player.plugged and (refusal := monitor.hear_from(sender, message)):
+                        bound.sendto(refusal, sender)
+            for message in player.step(time.monotonic()):
+                with contextlib.suppress(OSError):
+                    bound.sendto(message, monitor.client)
 
 
 async def publish(player: Player, broker: "Broker", topic: str, ready: Callable[[], None]) -> None:
