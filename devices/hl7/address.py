@@ -1,11 +1,16 @@
 """Where an MLLP connection leads, and its TLS."""
 
+import asyncio
+import contextlib
+import os
 import re
+import socket
 import ssl
 
 from dsp.errors import InputError
 
 LOOPBACK, USUAL_PORT = "127.0.0.1", 2575
+_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
 
 
 def host_and_port(address: str, example: str) -> tuple[str, int]:
@@ -32,3 +37,20 @@ def tls(server: bool, ca_file: str | None, cert_file: str | None, key_file: str 
     if server and ca_file:
         context.verify_mode = ssl.CERT_REQUIRED
     return context
+
+
+def keep_alive(transport: asyncio.BaseTransport) -> None:
+    """MLLP has no heartbeat, so a peer that has lost its power would seem connected for good."""
+    with contextlib.suppress(OSError):
+        own = transport.get_extra_info("socket")
+        own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            if hasattr(socket, name):
+                own.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def cause(error: BaseException) -> str:
+    """Without the address, which asyncio adds in its own words."""
+    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and (error.errno or 0) > 0:
+        return os.strerror(error.errno or 0)
+    return str(error) or "it does not answer"

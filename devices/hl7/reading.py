@@ -4,12 +4,12 @@ No error quotes the message, which may name a patient.
 """
 
 import re
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import hl7
 
 # The library takes some microseconds for each piece, and alarms must not wait for it.
-MAX_SEGMENTS, MAX_PIECES = 2000, 30_000
+MAX_SEGMENTS, MAX_PIECES, MAX_SAMPLES = 2000, 30_000, 100_000
 
 _WANTED = ("MSH", "MSA", "PID", "PV1", "OBR", "OBX")
 _SEPARATORS = re.compile(r"MSH([!-/:-@\[-`{-~])([!-/:-@\[-`{-~]{4,5}?)\1")
@@ -30,10 +30,9 @@ class Segment:
         self.name = str(fields[0]) if fields else ""
         self.samples = samples or []  # of a row of the type NA
 
-    def text(self, field: int, component: int = 1, repetition: int = 1) -> str:
-        """Of a component's subcomponents, the first."""
+    def text(self, field: int, component: int = 1, subcomponent: int = 1, *, repetition: int = 1) -> str:
         part = self._fields
-        for k in (field, repetition - 1, component - 1, 0):
+        for k in (field, repetition - 1, component - 1, subcomponent - 1):
             parts = [part] if isinstance(part, str) else part  # the library splits only where there are separators
             part = parts[k] if k < len(parts) else ""
         text = str(part).strip()
@@ -42,12 +41,16 @@ class Segment:
     def components(self, field: int) -> list[str]:
         return [self.text(field, k) for k in range(1, 5)]
 
-    def repetitions(self, field: int) -> list[str]:
+    def repetitions(self, field: int, component: int = 1) -> list[str]:
         count = len(self._fields[field]) if field < len(self._fields) else 0
-        return [self.text(field, 1, k) for k in range(1, min(count, 10) + 1)]
+        return [self.text(field, component, repetition=k) for k in range(1, min(count, 10) + 1)]
 
-    def raw(self, field: int) -> str:
-        return str(self._fields[field]) if field < len(self._fields) else ""
+    def code(self, field: int) -> int | None:
+        """The MDC number of a coded field. Philips writes its partition and term in hex."""
+        code, system = self.text(field), self.text(field, 3).upper()
+        if system.startswith("MDIL") and re.fullmatch(r"[0-9A-Fa-f]{4}-[0-9A-Fa-f]{4}", code):
+            return int(code.replace("-", ""), 16) or None
+        return int(code) or None if system in ("MDC", "") and re.fullmatch(r"[0-9]{1,10}", code) else None
 
     def _unescaped(self, text: str) -> str:
         """The library's own way logs the text if it has a bad escape."""
@@ -88,7 +91,7 @@ def parse(data: bytes, header_only: bool = False) -> Message:
     marks = _SEPARATORS.match(head := first.decode("latin-1"))
     if not marks or len({marks[1], *marks[2]}) <= len(marks[2]):
         raise Malformed("it does not begin with an MSH segment")
-    bar, (caret, tilde, _, ampersand) = marks[1], marks[2][:4]
+    bar, caret, tilde, _, ampersand = list(marks[1] + marks[2][:4])
     text = _decoded(first if header_only else data, "".join(head.split(bar)[17:18]).partition(tilde)[0].strip())
     lines = re.split("[\r\n]+", text, maxsplit=MAX_SEGMENTS)
     if len(lines) > MAX_SEGMENTS:
@@ -105,29 +108,28 @@ def parse(data: bytes, header_only: bool = False) -> Message:
     text = "\r".join(kept)
     if sum(map(text.count, (bar, caret, tilde, ampersand))) > MAX_PIECES:
         raise Malformed(f"it has more than {MAX_PIECES} fields and components")
-    parsed = hl7.parse(text)
-    segments = parsed if len(kept) > 1 else hl7.parse(f"{text}\rZZZ{bar}")[:1]  # it does not split a lone segment
-    return Message([Segment(fields, samples.get(k)) for k, fields in enumerate(segments)])
+    if sum(map(len, samples.values())) > MAX_SAMPLES:
+        raise Malformed(f"it has more than {MAX_SAMPLES} samples")
+    return Message([Segment(fields, samples.get(k)) for k, fields in enumerate(hl7.parse(text))])
 
 
 def number(text: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
-def moment(text: str) -> datetime | None:
-    """One without a zone stays without. Milliseconds may lack their point."""
+def moment(text: str, zone: tzinfo | None = None) -> datetime | None:
+    """`zone` is for a time that names none. Milliseconds may lack their point."""
     if not (found := _TIME.fullmatch(text)):
         return None
     year, month, day, hour, minute, second = (int(part or 0) for part in found.groups()[:6])
     try:
         offset = timedelta(hours=int(found[9] or 0), minutes=int(found[10] or 0))
-        zone = timezone(-offset if found[8] == "-" else offset) if found[8] else None
+        zone = timezone(-offset if found[8] == "-" else offset) if found[8] else zone
         return datetime(year, month, day, hour, minute, second, int((found[7] or "").ljust(6, "0")), zone)
     except ValueError:
         return None
 
 
-def seconds(text: str) -> float | None:
-    """A time on the sender's clock, good for differences."""
-    time = moment(text)
-    return time and time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+def seconds(time: datetime | None) -> float | None:
+    """On the sender's clock, and so good only for differences."""
+    return None if time is None else time.replace(tzinfo=time.tzinfo or UTC).timestamp()

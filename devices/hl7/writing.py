@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from devices.hl7.reading import Segment
 
-VERSION, APPLICATION = "2.6", "BEDSIDE"
+VERSION, APPLICATION, UTF_8 = "2.6", "BEDSIDE", "UNICODE UTF-8"
 
 _ESCAPES = str.maketrans({"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "~": "\\R\\", "&": "\\T\\"})
 _UNFIT = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -66,4 +66,7 @@ def acknowledgement(header: Segment, outcome: str, control_id: str, now: datetim
         11: header.text(11) or "P",
         12: header.text(12) or VERSION,
     }
-    return encoded([segment("MSH", fields), segment("MSA", {1: code, 2: header.text(10), 3: reason})])
+    answer = segment("MSA", {1: code, 2: header.text(10), 3: reason})
+    if not f"{answer}{segment('MSH', fields)}".isascii():
+        fields[18] = UTF_8
+    return encoded([segment("MSH", fields), answer])

@@ -18,7 +18,7 @@ from monitor.process.session import run_session
 def run(
     sources: Annotated[
         list[str] | None,
-        Argument(metavar="SOURCE...", help="A file, sim:NAME, PROTOCOL:PORT or mqtt://HOST:PORT/TOPIC for each bed."),
+        Argument(metavar="SOURCE...", help="Files, sim:NAME, PROTOCOL:PORT, mqtt://HOST:PORT/TOPIC, hl7://HOST:PORT."),
     ] = None,
     config: flags.ConfigFile = None,
     bed: Annotated[list[str] | None, Option(metavar="NAME", help="The bed's name; once for each source.")] = None,
