@@ -8,6 +8,7 @@ the receiver knows by what stood when it left. Only occurrences that came and we
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 from monitor.alarms.rules import RANK
 from monitor.outputs.hl7.messages import Change, Subject
@@ -15,6 +16,7 @@ from monitor.outputs.hl7.messages import Change, Subject
 MAX_PAST = 10_000
 MAX_CHANGES = 6  # waiting, of one occurrence; its first and its latest ones are kept
 REFUSALS = 3  # of one message, before it is given up
+REFUSALS_OF_AN_END = 60  # without which the alarm stands at the receiver for good
 RETRY_S = 5.0
 
 # The ranks. Those that stand and those that are past have one for each priority.
@@ -26,7 +28,7 @@ class Occurrence:
     subject: Subject
     last: Change
     first_id: str | None = None  # of its first message, once that may have arrived
-    known: bool = False  # the receiver has taken a message of it
+    known: bool = False  # the receiver has taken a message of it, or may have
     waiting: list[Change] = field(default_factory=list)
     sent: tuple[str, bytes] | None = None  # the first of these as it went out, to go again if it is not answered
     since_s: float = 0.0
@@ -58,7 +60,7 @@ class Backlog:
 
     def __iter__(self) -> Iterator[Occurrence]:
         """All that have a message waiting."""
-        return iter({each: None for queue in (*self._queues, self.refused) for each in queue})
+        return iter(dict.fromkeys(chain(*self._queues, self.refused)))
 
     @property
     def ending(self) -> list[Occurrence]:
@@ -109,10 +111,13 @@ class Backlog:
         self._answers += 1
         self._leave(occurrence)
         occurrence.refusals, occurrence.refused = occurrence.refusals + 1, reason
-        if not (occurrence.known or occurrence.silences):
+        occurrence.known |= occurrence.silences > 0
+        if not occurrence.known:
             occurrence.first_id = None
         occurrence.sent, occurrence.silences = None, 0  # a new id, or it could be dropped as a repeat
-        if occurrence.refusals >= REFUSALS and (len(occurrence.waiting) > 1 or not occurrence.stands):
+        last = len(occurrence.waiting) <= 1
+        most = REFUSALS_OF_AN_END if last and occurrence.known else REFUSALS
+        if occurrence.refusals >= most and not (last and occurrence.stands):
             self.given_up += 1
             self._advance(occurrence)
         if occurrence.waiting and (occurrence.stands or occurrence.known):

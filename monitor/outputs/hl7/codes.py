@@ -48,8 +48,8 @@ EVENTS: dict[str, tuple[int, int | str]] = {
 }  # fmt: skip
 # A source's unit, and the key under which an alarm's evidence has its value.
 SOURCES: dict[int | str, tuple[int, str]] = {
-    HR: (BPM, "bpm"), PULSE: (BPM, "bpm"), "fhr": (BPM, "bpm"), PVC: (PER_MIN, "per_min"), QTC: (MS, "qtc_ms"),
-    RESP: (BREATHS, "per_min"), SPO2: (PERCENT, "percent"),
+    HR: (BPM, "bpm"), PULSE: (BPM, "bpm"), PRESSURE_PULSE: (BPM, "bpm"), "fhr": (BPM, "bpm"),
+    PVC: (PER_MIN, "per_min"), QTC: (MS, "qtc_ms"), RESP: (BREATHS, "per_min"), SPO2: (PERCENT, "percent"),
     SYSTOLIC: (MMHG, "systolic_mmhg"), DIASTOLIC: (MMHG, "diastolic_mmhg"), MEAN: (MMHG, "mean_mmhg"),
 }  # fmt: skip
 

@@ -2,15 +2,17 @@
 
 import asyncio
 import contextlib
-import os
 import ssl
 from collections.abc import AsyncIterator, Callable
-from typing import NamedTuple, cast
+from typing import cast
 
+from devices.hl7.address import cause, keep_alive
 from devices.hl7.mllp import Unframer, framed
 from devices.hl7.reading import Malformed, parse
-from devices.numerics import printable
 
+ACCEPTED = ("AA", "CA")
+
+_CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
 _MAX_ANSWER_BYTES = 2**16
 _TICKS = 10
 
@@ -23,35 +25,22 @@ class Closed(LinkError):
     """It has hung up, which some do after each message or a quiet while."""
 
 
-class Answer(NamedTuple):
-    code: str
-    text: str
-
-    @property
-    def accepted(self) -> bool:
-        return self.code in ("AA", "CA")
-
-
-def _words(error: BaseException) -> str:
-    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and (error.errno or 0) > 0:
-        return os.strerror(error.errno or 0)
-    return str(error) or "it does not answer"
-
-
 class Link(asyncio.Protocol):
     def __init__(self, timeout_s: float, on_close: Callable[[], None]) -> None:
         self.closed: str | None = None
         self.answers = 0
+        self.asked_s: float | None = None  # when the first message went out
         self._timeout_s, self._on_close = timeout_s, on_close
         self._unframer = Unframer(_MAX_ANSWER_BYTES)
-        self._awaited: tuple[str, asyncio.Future[Answer | None]] | None = None
+        self._awaited: tuple[str, asyncio.Future[str | None]] | None = None
         self._instead = ""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        keep_alive(transport)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.closed = _words(error) if error else "it has closed the connection"
+        self.closed = cause(error) if error else "it has closed the connection"
         if self._awaited and not self._awaited[1].done():
             self._awaited[1].set_result(None)
         self._on_close()
@@ -66,13 +55,15 @@ class Link(asyncio.Protocol):
                 self._instead = "; what it sends is not HL7"
                 continue
             if said.text(2) == self._awaited[0]:
-                self._awaited[1].set_result(Answer(printable(said.text(1)), printable(said.text(3))))
+                self._awaited[1].set_result(said.text(1) if said.text(1) in _CODES else "no known code")
             else:
                 self._instead = "; it acknowledges other ids"
 
-    async def exchange(self, control_id: str, data: bytes) -> Answer:
-        """Raises LinkError."""
-        answer: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
+    async def exchange(self, control_id: str, data: bytes) -> str:
+        """Gives the answer's code, and not its text, which could name a patient. Raises LinkError."""
+        loop = asyncio.get_running_loop()
+        answer: asyncio.Future[str | None] = loop.create_future()
+        self.asked_s = self.asked_s or loop.time()
         self._awaited, self._instead = (control_id, answer), ""
         if self.closed is None:
             self._transport.write(framed(data))
@@ -98,7 +89,7 @@ async def connected(
                 lambda: Link(timeout_s, on_close), *address, ssl=context
             )
     except OSError as error:
-        raise LinkError(_words(error)) from None
+        raise LinkError(cause(error)) from None
     try:
         yield link
     finally:

@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from devices.hl7.writing import APPLICATION, VERSION, decimal, encoded, joined, segment, stamp
+from devices.hl7.writing import APPLICATION, UTF_8, VERSION, decimal, encoded, joined, segment, stamp
 from devices.numerics import LEADS
 from dsp.events import Alarm, Status
 from monitor.outputs.hl7 import codes
@@ -34,7 +34,7 @@ class Subject(Struct, frozen=True):
 
     bed: str
     stay_id: str
-    synthetic: bool
+    synthetic: bool  # or played from a file
 
 
 class Change(Struct):
@@ -69,8 +69,11 @@ def _event_and_source(alarm: Alarm) -> tuple[int | str, int | str]:
     if source == codes.ECG:
         return event, _LEAD_CODES.get(alarm.channel or "", source)
     if source == codes.SYSTOLIC:
-        given = (code for code in (codes.SYSTOLIC, codes.MEAN, codes.DIASTOLIC) if codes.SOURCES[code][1] in evidence)
+        beyond = evidence.get("limits", ())
+        given = (code for code in (codes.SYSTOLIC, codes.MEAN, codes.DIASTOLIC) if codes.SOURCES[code][1] in beyond)
         return event, next(given, source)
+    if source == codes.HR and alarm.channel == "pulse":
+        return event, codes.PRESSURE_PULSE if codes.is_pressure(evidence.get("source")) else codes.PULSE
     return event, source or codes.MONITOR
 
 
@@ -120,8 +123,8 @@ class Writer:
             codes.PRIORITY: priority,
             codes.TYPE: kind,
         }
-        rows: list[Row] = [what, where, *({2: "ST", 3: coded(code), 5: value} for code, value in facets.items())]
-        rows = [{4: f"{owner}.1.1.1.{k}", 11: "R"} | row for k, row in enumerate(rows, 1)]
+        rows: list[Row] = [{2: "ST", 3: coded(code), 5: value} for code, value in facets.items()]
+        rows = [{4: f"{owner}.1.1.1.{k}", 11: "R"} | row for k, row in enumerate([what, where, *rows], 1)]
         request: Row = {3: self._filler(control_id), 4: coded(codes.ALARM)}
         if first_id:
             request[29] = joined("", joined(first_id, self._settings.application, by="&"))
@@ -175,7 +178,7 @@ class Writer:
             12: VERSION,
             15: "AL",
             16: "NE",
-            18: "UNICODE UTF-8",
+            18: UTF_8,
             21: joined(profile, "IHE PCD", oid, "ISO"),
         }
         lines = [

@@ -34,6 +34,7 @@ class _Bed:
     status: Status | None = None
     audio_paused: bool = False
     due_s: float = 0.0
+    discharged: bool = False
 
 
 def _gist(alarm: Alarm) -> object:
@@ -41,7 +42,7 @@ def _gist(alarm: Alarm) -> object:
 
 
 class Outbox:
-    """`about` tells of a bed whether it is synthetic, and whether its stay has outlasted a restart."""
+    """`about` tells of a bed whether no patient is behind it, and whether its stay has outlasted a restart."""
 
     def __init__(self, settings: Settings, run: str, about: Callable[[str], tuple[bool, bool]]) -> None:
         self.backlog = Backlog()
@@ -63,10 +64,13 @@ class Outbox:
             if event.admission == bed.admission:
                 bed.values.take(event, datetime.now(UTC), now_s)
         elif isinstance(event, Alarm):
+            if bed.values.take_alarm(event) and self._settings.values:  # the receiver's last numbers are void
+                self.values_again(event.bed)
             self._alarm(bed, event, now_s)
         elif isinstance(event, Status):
             self._status(bed, event, now_s)
         elif isinstance(event, Stay):
+            bed.discharged = event.state == "discharged"
             if bed.status:
                 self._status(bed, structs.replace(bed.status, stay=event.state), now_s, alarms=False)
             if event.state == "removed":
@@ -87,6 +91,15 @@ class Outbox:
     def values_again(self, name: str) -> None:
         if (bed := self._beds.get(name)) and bed.status:
             self._due[name] = bed
+
+    def taken(self, occurrence: Occurrence, now_s: float) -> None:
+        """A receiver that goes by the code may take the end of one occurrence for the end of the next."""
+        self.backlog.taken(occurrence)
+        if not (occurrence.stands or occurrence.waiting) and (bed := self._beds.get(occurrence.subject.bed)):
+            for other in bed.standing.values():
+                alike = other.last.alarm.code == occurrence.last.alarm.code
+                if alike and other.last.alarm.state == "active" and not other.waiting:
+                    self._restate(other, now_s, bed.audio_paused)
 
     def refusal(self, name: str) -> str | None:
         """Why the receiver does not take an alarm of this bed."""
@@ -120,7 +133,7 @@ class Outbox:
             mine = [*(bed.standing.values() if bed else ()), *(each for each in ending if each.subject.bed == name)]
             left = [Open(each.subject, each.first_id, each.last.alarm) for each in mine if each.first_id]
             goes_on = bed is not None and not (bed.status and bed.status.state == "ended")
-            pages[name] = Page(name, bed and bed.subject.stay_id, left) if left or goes_on else None
+            pages[name] = Page(name, bed.subject.stay_id if bed else None, left) if left or goes_on else None
         self.changed = set()
         return pages
 
@@ -129,6 +142,8 @@ class Outbox:
         if bed is None or event.admission > bed.admission:
             (synthetic, resumed), page = self._about(name), self.earlier.pop(name, None)
             stay_id = page.stay_id if page and resumed and not event.admission else None
+            if bed and not bed.discharged:  # only its channels have changed
+                stay_id = bed.subject.stay_id
             subject = Subject(name, stay_id or self._writer.new_id(), synthetic)
             new = _Bed(subject, event.admission, Values(self._settings.interval_s), bed.standing if bed else {})
             bed = self._beds[name] = new
@@ -144,10 +159,16 @@ class Outbox:
         if not self._settings.alarms or (over and occurrence is None):
             return
         change = Change(alarm, datetime.now(UTC), bed.audio_paused)
+        self._look_at(bed)
         occurrence = bed.standing[alarm.id] = occurrence or Occurrence(bed.subject, change)
         if over:
             del bed.standing[alarm.id]
         self.backlog.add(occurrence, change, now_s)
+
+    def _look_at(self, bed: _Bed) -> None:
+        """A bed that waited for its sender learns only now whether that sends a demonstration."""
+        if not bed.subject.synthetic and self._about(bed.subject.bed)[0]:
+            bed.subject = structs.replace(bed.subject, synthetic=True)
 
     def _restate(self, occurrence: Occurrence, now_s: float, audio_paused: bool) -> None:
         self.backlog.add(occurrence, Change(occurrence.last.alarm, datetime.now(UTC), audio_paused, True), now_s)
@@ -167,8 +188,7 @@ class Outbox:
     def _status(self, bed: _Bed, status: Status, now_s: float, alarms: bool = True) -> None:
         before, bed.status, bed.audio_paused = bed.status, status, status.audio_paused_s > 0
         ended = status.state == "ended"
-        if status.synthetic != bed.subject.synthetic:  # its sender has spoken only now
-            bed.subject = structs.replace(bed.subject, synthetic=status.synthetic)
+        self._look_at(bed)
         if alarms:
             self._match(bed, status.alarms, status.at, now_s)
         news = before is None or (before.stay, before.state == "ended") != (status.stay, ended)

@@ -9,12 +9,16 @@ from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from devices.hl7.address import LOOPBACK
+from devices.hl7.hub import Hl7Hub
+from devices.timing.paced import Paced
+from dsp.errors import InputError
 from dsp.events import Index, Status, Stay
 from dsp.stage import Condition
 from monitor.live.bus import Subscription
 from monitor.live.monitor import Monitor
 from monitor.outputs.hl7.ledger import Ledger
-from monitor.outputs.hl7.link import Answer, Closed, Link, LinkError, connected
+from monitor.outputs.hl7.link import ACCEPTED, Closed, Link, LinkError, connected
 from monitor.outputs.hl7.outbox import Outbox, Outgoing
 from monitor.outputs.hl7.settings import Settings, read_settings
 from monitor.recording.recorder import data_directory
@@ -65,14 +69,15 @@ class Publisher:
     async def connect(self) -> None:
         address, timeout_s = self._settings.host_and_port, self._settings.timeout_s
         while True:
-            link, began_s = None, self._time()
+            link, began_s, opened_s = None, self._time(), math.inf
             try:
                 async with connected(address, self._context, timeout_s, self._news.set) as link:
+                    opened_s = self._time()
                     self.tried.set()
                     return await self._work(link)
             except LinkError as error:
                 self._forgetful = True
-                idle = link and link.closed and self._time() - began_s > timeout_s + RECONNECT_S
+                idle = link and (link.asked_s or self._time()) - opened_s > RECONNECT_S
                 if isinstance(error, Closed) and link and (link.answers or idle):
                     continue
                 self._lost(str(error))
@@ -92,7 +97,9 @@ class Publisher:
 
     def _about(self, name: str) -> tuple[bool, bool]:
         live = self._monitor.live.get(name)
-        return (live.feed.synthetic, live.earlier is not None) if live else (False, False)
+        if live is None:
+            return False, False
+        return live.feed.synthetic or isinstance(live.feed, Paced), live.earlier is not None
 
     async def _work(self, link: Link) -> None:
         began_s = self._time()
@@ -129,7 +136,7 @@ class Publisher:
             elif not occurrence and isinstance(error, Closed):
                 self.outbox.values_again(message.bed)
             raise
-        reason = None if answer.accepted else self._refusal(answer, occurrence is not None)
+        reason = None if answer in ACCEPTED else self._refusal(answer, occurrence is not None)
         if occurrence is None:
             backlog.note_answer()
             self._unwanted.pop(message.bed, None)
@@ -138,13 +145,13 @@ class Publisher:
         elif reason:
             backlog.refuse(occurrence, reason, self._time())
         else:
-            backlog.taken(occurrence)
+            self.outbox.taken(occurrence, self._time())
         if occurrence:
             self.outbox.changed.add(message.bed)
         self._found()
 
-    def _refusal(self, answer: Answer, of_alarm: bool) -> str:
-        reason = f"it answers {answer.code or 'without a code'}{answer.text and ': '}{answer.text}"
+    def _refusal(self, answer: str, of_alarm: bool) -> str:
+        reason = f"it answers {answer}"
         if of_alarm not in self._warned:
             self._warned.add(of_alarm)
             kind = "alarms" if of_alarm else "values"
@@ -199,6 +206,10 @@ def _state_folder(monitor: Monitor) -> Path:
 async def serve(monitor: Monitor, table: Mapping[str, Any]) -> AsyncIterator[None]:
     """Send the monitor's alarms and values. Enter this after its memory and before the monitor, and leave it after."""
     settings = read_settings(table)
+    host, port = settings.host_and_port
+    for hub in monitor.hubs:
+        if isinstance(hub, Hl7Hub) and hub.port == port and host in (hub.host, "localhost", LOOPBACK):
+            raise InputError(f"the HL7 receiver {settings.address} is this monitor's own source, {hub.address}")
     publisher = Publisher(monitor, settings)
     ledger = Ledger(_state_folder(monitor), repr(settings.host_and_port)) if monitor.memory else None
     if ledger:

@@ -5,10 +5,12 @@ from datetime import datetime
 from typing import NamedTuple
 
 from devices.numerics import MAX_NUMERICS, NAMES, UNITS
-from dsp.events import Index, Status
+from dsp.events import Alarm, Index, Status
+from monitor.outputs.device_numbers import is_arrest
 from monitor.outputs.hl7 import codes
 
 STALE_S = 5.0  # after the next one was due
+AVERAGED_S = 5.0  # a number that comes this soon after a lethal alarm still holds beats from before it
 SLOWEST_DEVICE_S = 120.0
 FORGOTTEN_S = 600.0  # a device's stale number is sent as "no value" for this long
 
@@ -41,6 +43,7 @@ _OURS: dict[str, dict[str, Term]] = {
     },
     "ctg_class": {"class": Term("ctg_class", "", "CTG class", 60)},
 }
+_OF_A_PULSE = ("hr", "pulse", "pressure_pulse", "spo2")
 _UNIT_CODES = {shown: code for code, (shown, _) in UNITS.items()} | {"/min": codes.PER_MIN}
 
 
@@ -54,6 +57,7 @@ class Value(NamedTuple):
     place: int  # the same throughout a stay
     channel: str | None = None
     of_device: bool = False
+    episodic: bool = False  # measured at some earlier time, as by a cuff
 
 
 def _unit(code: int | str, shown: str) -> int | str:
@@ -77,6 +81,20 @@ class Values:
         self._interval_s = interval_s
         self._values: dict[tuple[str, str, str | None], Value] = {}
         self._places = 0
+        self._grave: dict[str, Alarm] = {}  # those that are active
+        self._grave_at = 0.0
+
+    def take_alarm(self, alarm: Alarm) -> bool:
+        """Returns whether it has made void all that was measured before it."""
+        grave = _is_lethal(alarm) or alarm.code == "device_lost"
+        new = self._grave.pop(alarm.id, None) is None
+        if not grave or alarm.state != "active":
+            return False
+        self._grave[alarm.id] = alarm
+        if new:
+            self._grave_at = alarm.at
+            self._values = {key: value._replace(value=None) for key, value in self._values.items()}
+        return new
 
     def take(self, index: Index, now: datetime, now_s: float) -> None:
         valid = index.validity == "valid"
@@ -95,7 +113,7 @@ class Values:
             time = _aware(measured) or now
             reading = _sure(index.values.get(key), valid and not about.get("questionable"))
             value = Value(term, reading, time, now_s, index.at, min(period_s, SLOWEST_DEVICE_S) + STALE_S, 0)
-            self._put(("device", key, None), value._replace(of_device=True))
+            self._put(("device", key, None), value._replace(of_device=True, episodic=bool(measured)))
 
     def current(self, status: Status, now_s: float) -> list[Value]:
         """All of them, with None for each that is not known to hold now."""
@@ -103,10 +121,20 @@ class Values:
         watched = status.stay == "admitted" and status.state != "ended"
         return [
             value
-            if watched and max(now_s - value.heard_s, status.at - value.at) <= value.good_s
+            if watched and self._holds(value, max(now_s - value.heard_s, status.at - value.at))
             else value._replace(value=None)
             for value in self._values.values()
         ]
+
+    def _holds(self, value: Value, age_s: float) -> bool:
+        """In an arrest only what is measured now goes out, and no device's word that the heart still beats."""
+        if not any(map(_is_lethal, self._grave.values())):
+            return age_s <= value.good_s
+        of_a_pulse = value.of_device and isinstance(value.term.code, int) and NAMES.get(value.term.code) in _OF_A_PULSE
+        early = value.term.unit and value.at < self._grave_at + AVERAGED_S
+        if value.value and (early or (of_a_pulse and any(map(is_arrest, self._grave.values())))):
+            return False
+        return age_s <= STALE_S and not value.episodic and not (value.term.period_s and value.term.unit)
 
     def _put(self, key: tuple[str, str, str | None], value: Value) -> None:
         if key in self._values:
@@ -114,6 +142,11 @@ class Values:
         elif not value.of_device or len(self._values) < MAX_NUMERICS:
             self._places += 1
             self._values[key] = value._replace(place=self._places)
+
+
+def _is_lethal(alarm: Alarm) -> bool:
+    of_device = (alarm.code, alarm.priority, alarm.category) == ("device_alert", "high", "physiological")
+    return is_arrest(alarm) or of_device or alarm.code in ("vtach", "no_capture")
 
 
 def _aware(text: str | None) -> datetime | None:
