@@ -7,6 +7,7 @@ comes later, or another patient, makes a new feed, which follows the last.
 import math
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Iterator
+from itertools import pairwise
 from statistics import median_high
 from typing import NamedTuple
 
@@ -26,10 +27,8 @@ MAX_WAVES = 48  # past half of it, only leads get in
 GATHER_S = 2.5  # long enough for each kind of message that comes once a second, and for three SpO2 readings
 SETTLED_S = 20.0  # the analyses begin anew with each feed, so a running ECG gets no two within this time
 USUAL_PERIOD_S = 60.0  # of numerics, until the sender has shown its own
-PERIODS, LEAST_SILENT_S = (
-    2.5,
-    15.0,
-)  # a sender of numerics is lost after so many of its periods, and no sooner than this
+PERIODS = 2.5  # a sender of numerics is lost after so many of them
+LEAST_SILENT_S = 15.0
 SPO2_PERIOD_S = 6.0  # readings that are further apart would alarm too late, so they are only passed on
 
 OXYGEN = Channel("SpO2", Kind.SPO2, 1.0, "%")
@@ -109,10 +108,9 @@ class Location:
         self._periodic = False
         self._numbers_s: dict[object, float] = {}  # by the first code of a message
         self._periods_s = deque([USUAL_PERIOD_S], maxlen=5)
-        self._oxygen_s: deque[float] = deque(maxlen=3)
+        self._oxygen_s: deque[float] = deque(maxlen=6)  # so that a few messages out of turn are no pace
         self._conditions: dict[str, Condition] = {}
         self._problems: set[str] = set()
-        self._unusable_s = -math.inf
 
     def take(self, report: Report, now_s: float) -> Iterator[Sender]:
         """Gives each feed that it makes. Raises OverflowError if an alert has found no room."""
@@ -126,17 +124,18 @@ class Location:
         leads, items = report.device == self._senders.leader, list[Item]()
         if trusted and report.numerics:
             items += [numerics(report.numerics), *(self._oxygen(report, now_s) if leads or self._heard else ())]
+        waves = self._waves(report, now_s) if leads else []
         if leads:
             self._pace(report, now_s)
             items += self._trouble(report, now_s)
         else:
             self.counters["messages_of_other_devices"] += 1
         items += self._state("second_sender", self._senders.conflict)
+        flowing = bool(self._flowing(now_s))
         # Another device must not make a dead monitor seem alive, so its SpO2 counts only beside that one's waves.
-        alive = leads or any(now_s - heard_s < self._patience_s(True) for _, heard_s in self._heard.values())
-        news = _News(self._waves(report, now_s) if leads else [], items, self._standing.alerts, alive)
+        news = _News(waves, items, self._standing.alerts, alive=leads or flowing)
         if self.feed:
-            self.feed.timeline.silent_s = self._patience_s(any(c is not OXYGEN for c in self.feed.channels))
+            self.feed.timeline.silent_s = self._patience_s(flowing)
             self.feed.hear(news)
         self._hold(news, now_s)
         yield from self.tend(now_s)
@@ -190,28 +189,25 @@ class Location:
     @property
     def _oxygen_period_s(self) -> float | None:
         """If its readings come often enough."""
-        times_s = self._oxygen_s
-        period_s = max(abs(times_s[k] - times_s[k - 1]) for k in (1, 2)) if len(times_s) == 3 else math.inf
-        return period_s if period_s <= SPO2_PERIOD_S else None
+        gaps_s = [abs(later - earlier) for earlier, later in pairwise(self._oxygen_s)]
+        return max(gaps_s) if len(gaps_s) > 1 and max(gaps_s) <= SPO2_PERIOD_S else None
 
     def _trouble(self, report: Report, now_s: float) -> list[Item]:
         """A wave that is passed over is said once. If it leaves the heart unwatched, that is an alarm."""
         items: list[Item] = []
+        watched = any(channel.kind in _WATCHFUL for channel in self._flowing(now_s))
         for name, kind, problem in report.unusable:
             self.counters["blocks_unusable"] += 1
             text = f"The wave {name} is passed over: {problem}"
             if name not in self._problems and len(self._problems) < _MAX_PROBLEMS:
                 self._problems.add(name)
                 items.append(Note(t=0.0, at=0.0, kind="info", text=text))
-            if kind in _WATCHFUL and "wrong_rate" not in self._conditions and not self._watching(now_s, report):
+            if kind in _WATCHFUL and "wrong_rate" not in self._conditions and not watched:
                 items += self._state("wrong_rate", text)
-        if any(wave.channel.kind in _WATCHFUL for wave in report.waves):
-            items += self._state("wrong_rate", None)
-        return items
+        return items + self._state("wrong_rate", None) if watched else items
 
-    def _watching(self, now_s: float, report: Report) -> bool:
-        recent = [channel for channel, heard_s in self._heard.values() if now_s - heard_s < self._patience_s(True)]
-        return any(channel.kind in _WATCHFUL for channel in (*recent, *(wave.channel for wave in report.waves)))
+    def _flowing(self, now_s: float) -> list[Channel]:
+        return [channel for channel, heard_s in self._heard.values() if now_s - heard_s < self._patience_s(True)]
 
     def _state(self, code: str, message: str | None) -> list[Item]:
         before = self._conditions.pop(code, None)
@@ -231,9 +227,8 @@ class Location:
 
     def _outgrown(self, feed: Sender, waves: list[Wave], age_s: float) -> bool:
         unfit = {wave.channel.name for wave in waves if not feed.fitting(wave.channel)}
-        if unfit - {channel.name for channel in feed.channels} or (
-            self._oxygen_period_s and OXYGEN not in feed.channels
-        ):
+        wanted = unfit | ({OXYGEN.name} if self._oxygen_period_s else set())
+        if wanted - {channel.name for channel in feed.channels}:
             return age_s >= SETTLED_S or not any(channel.kind in _WATCHFUL for channel in feed.channels)
         if unfit and age_s >= self._steady_s:  # a rate or unit has changed, and might keep doing so
             self._steady_s *= 2
@@ -245,8 +240,8 @@ class Location:
         held = {wave.channel.name for news in self._held for wave in news.waves if wave.channel.kind is Kind.ECG}
         had = {channel.name for channel in self.feed.channels} if self.feed else set()
         for name, (channel, heard_s) in list(self._heard.items()):
-            replaced = channel.kind is Kind.ECG and name not in held and held - had
-            if replaced or (new_patient and now_s - heard_s > CALM_S):
+            stopped = heard_s < self._gathered_s - GATHER_S - self._block_s / 2
+            if (channel.kind is Kind.ECG and stopped and held - had) or (new_patient and now_s - heard_s > CALM_S):
                 del self._heard[name]
         oxygen = self._oxygen_period_s or (OXYGEN.name in had and not new_patient)
         return (*(channel for channel, _ in self._heard.values()), *([OXYGEN] if oxygen else []))
@@ -262,7 +257,7 @@ class Location:
         )
         feed = Sender(self.name, timeline, self.feed, new_patient)
         feed.synthetic, self._senders.changed = self._senders.demo, False
-        if not any(channel.kind in _WATCHFUL for channel in channels):
+        if self.feed is None and not any(channel.kind in _WATCHFUL for channel in channels):
             feed.notes.append("it sends no ECG, so only the device itself can alarm on the rhythm")
         if self.feed and not new_patient:
             text = f"The sender's channels are now {', '.join(channel.name for channel in channels)}"

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 import hl7
 
 # The library takes some microseconds for each piece, and alarms must not wait for it.
-MAX_SEGMENTS, MAX_PIECES, MAX_SAMPLES = 2000, 30_000, 100_000
+MAX_SEGMENTS, MAX_PIECES, MAX_SAMPLES = 1000, 20_000, 100_000
 
 _WANTED = ("MSH", "MSA", "PID", "PV1", "OBR", "OBX")
 _SEPARATORS = re.compile(r"MSH([!-/:-@\[-`{-~])([!-/:-@\[-`{-~]{4,5}?)\1")

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ssl
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from devices.hl7.mllp import Frame, Unframer, framed
 from devices.timing.clock import elapsed_s
 
 IDLE_S = 10.0  # a connection that has never brought a message gives up its place after this long
+_COSTLY_S = 0.05
 _READ_BYTES = _UNREAD_BYTES = 2**16
 
 
@@ -77,8 +79,9 @@ class Server:
         with contextlib.suppress(OSError):
             while data := await reader.read(_READ_BYTES):
                 for frame in unframer.feed(data):
-                    answer = self._answer(frame, connection)
+                    began_s, answer = time.thread_time(), self._answer(frame, connection)
                     # A sender that never reads its answers is heard all the same.
                     if answer and not writer.is_closing() and writer.transport.get_write_buffer_size() < _UNREAD_BYTES:
                         writer.write(framed(answer))
-                    await asyncio.sleep(0)  # a flood must not hold up the beds
+                    spent_s = time.thread_time() - began_s
+                    await asyncio.sleep(spent_s if spent_s > _COSTLY_S else 0)  # a flood must not hold up the beds

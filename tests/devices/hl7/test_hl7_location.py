@@ -133,6 +133,20 @@ def test_another_lead_takes_the_place_of_the_last_but_a_wave_that_only_stops_kee
     assert standing(place.events, "signal_lost")
 
 
+def test_a_lead_that_joins_long_blocks_takes_the_place_of_none(place):
+    def block(lead):
+        return lambda at: waves(at - 5, wave_rows(lead, heart("sinus", 200)[250 * (at - 5) : 250 * at]), length_s=5)
+
+    place.play(each(range(5, 70, 5), block("II")), each(range(30, 70, 5), block("I")))
+    assert (place.channels, place.onsets("device_lost", "signal_lost")) == ([["II"], ["II", "I"]], [])
+
+
+def test_waves_that_stop_beside_slow_numerics_are_one_alarm_and_not_one_for_each_message(place):
+    place.play(ecg(0, 12), each(range(0, 90, 10), numbers))
+    assert [code for code, _ in place.onsets()] == ["device_lost", "signal_lost"]
+    assert standing(place.events, "signal_lost")[0].priority == "high"
+
+
 def test_ever_new_waves_leave_room_for_an_ecg(place):
     new = each(range(1, 70), lambda at: waves(at - 1, *(wave_rows(f"W{k}", [0] * 10, 10, NONE) for k in range(at))))
     place.play(ecg(40, 70, stop=50), new)
@@ -184,6 +198,10 @@ def test_spo2_is_a_channel_where_it_comes_often_enough(place, period_s, watched)
     assert place.channels[-1] == ["SpO2"] * watched
     assert place.onsets("desaturation", "spo2_lost") == [("desaturation", pytest.approx(70, abs=2))] * watched
     assert indices(place.events, "device")[-1].values["spo2_percent"] == 70
+
+
+def test_a_few_messages_out_of_turn_make_no_spo2_channel(place):
+    assert place.play(each([0, 10, 20, 22, 24, 26, 30, 40], numbers, spo2=97)).channels == [[]]
 
 
 def test_an_spo2_that_is_no_longer_sent_is_no_longer_shown(place):

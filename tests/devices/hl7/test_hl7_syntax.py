@@ -88,7 +88,7 @@ def test_written_text_forges_nothing_and_is_read_back(text):
     ("data", "reason"),
     [
         (b"", "MSH"), (b"MSH|", "MSH"), (b"PID|1", "MSH"), (b"MSH|^^^^|", "MSH"), (numbers() * 2, "several messages"),
-        (message(*["NTE|1"] * 2001), "2000 segments"), (message("OBX|" + "^" * 30001), "30000 fields"),
+        (message(*["NTE|1"] * 1001), "1000 segments"), (message("OBX|" + "^" * 20001), "20000 fields"),
         (message("OBX|1|NA|x||" + "^" * 100_000), "100000 samples"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

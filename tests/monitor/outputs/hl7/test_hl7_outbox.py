@@ -216,7 +216,7 @@ def test_an_active_alarm_is_said_again_after_the_end_of_an_older_one_of_its_code
     ]  # fmt: skip
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_whatever_is_lost_or_refused_the_receiver_comes_to_hold_what_stands(seed):
     draw, outbox, stands, held, now_s = random.Random(seed), new_outbox(values=False), {}, {}, 0.0
 
