@@ -88,7 +88,8 @@ class Journal:
 
     def _add(self, batch: Batch | None, events: Sequence[Event]) -> bool:
         if batch is not None:
-            (self._add_signal if batch.blocks else self._add_outside)(batch)
+            passing = batch.blocks or (not self._places and batch.end_s > self._end_s)  # a device may send no waves
+            (self._add_signal if passing else self._add_outside)(batch)
         urgent = False
         for event in events:
             if isinstance(event, Beat | Index):
