@@ -1,3 +1,4 @@
+import csv
 import json
 import shutil
 
@@ -50,6 +51,8 @@ def test_in_a_batch_each_bad_file_gets_one_message_and_the_others_their_results(
         (["--sex", "x"], "--sex must be female or male"),
         (["--events", "slow.csv"], "would overwrite the input"),
         (["--config", "none.toml"], "cannot read the configuration none.toml"),
+        (["--summary", "slow.csv"], "would overwrite slow.csv"),
+        (["--summary", "b/slow.csv"], "exists and is no summary"),
         (["b/slow.csv", "--out", "out"], "would both write slow.jsonl"),
     ],
 )
@@ -60,3 +63,26 @@ def test_wrong_options_end_with_status_2_and_the_cause(table, tmp_path, argument
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def rows(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("more", [["--jobs", "2"], ["--jobs", "1", "--out", "out"]])
+def test_a_summary_has_a_row_for_each_file_and_does_only_the_failed_ones_again(table, tmp_path, more):
+    shutil.copy(table, "=1+1.csv")
+    command = "analyze", table, "late.csv", "=1+1.csv", "--only", "rhythm", "--summary", "all/s.csv", *more
+    done = bedside(*command)
+    assert (done.returncode, done.stdout) == (2, "")
+    first = rows("all/s.csv")
+    assert [(row["file"], row["beats"]) for row in first] == [(table, "92"), ("late.csv", ""), ("'=1+1.csv", "92")]
+    assert "no such file" in first[1]["error"] and (first[0]["error"], first[0]["critical"]) == ("", "extreme_brady")
+    assert float(first[0]["hr_lowest_bpm"]) == pytest.approx(60 / 1.7, abs=0.01)
+    shutil.copy(table, "late.csv")
+    done = bedside(*command)
+    assert done.returncode == 0 and "2 of 3 files were done by an earlier run" in done.stderr
+    assert rows("all/s.csv") == [first[0] | {"file": row["file"]} for row in first]
+    assert [path.name for path in (tmp_path / "all").iterdir()] == ["s.csv"]
+    assert len(list(tmp_path.glob("out/*"))) == 3 * ("--out" in more)
