@@ -46,11 +46,13 @@ def paper(top: float, height: float, fine: float = 1, bold: float = 5) -> str:
 
 
 def _extremes(x: Array, y: Array, columns: int) -> tuple[Array, Array]:
-    """The lowest and highest point of each column, in their order, so that no peak is thinned away."""
-    size = -(-len(y) // columns)
-    rows = np.r_[y, np.full(-len(y) % size, np.nan)].reshape(-1, size)
-    low, high = np.where(np.isnan(rows), np.inf, rows).argmin(1), np.where(np.isnan(rows), -np.inf, rows).argmax(1)
-    picks = (np.sort(np.c_[low, high]) + size * np.arange(len(rows))[:, None]).ravel()
+    """The lowest and highest point of each column, in their order, so that no peak and no gap is thinned away."""
+    if not len(known := np.flatnonzero(np.isfinite(y))):
+        return x[:0], y[:0]
+    column = ((x[known] - x[0]) * (columns / (x[-1] - x[0] or 1))).astype(int)
+    by_height, firsts = known[np.lexsort((y[known], column))], np.flatnonzero(np.diff(column, prepend=-1))
+    holes = known[:-1][(np.diff(known) > 1) & (np.diff(column) > 1)] + 1
+    picks = np.unique(np.r_[by_height[firsts], by_height[firsts - 1], holes])
     return x[picks], y[picks]
 
 

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dsp.blocks import TWELVE_LEADS, Array
+from dsp.blocks import TWELVE_LEADS
 from dsp.errors import InputError
 from dsp.events import Index
-from dsp.hrv import Tachogram, spectrum, tachogram
+from dsp.hrv import Tachogram, spectrum
 from monitor.console import clock
-from monitor.outputs.report import drawing
-from monitor.outputs.report.digest import Digest, number
+from monitor.offline.figures import NIGHT_S, Figures
+from monitor.offline.series import number
+from monitor.offline.stretches import without
+from monitor.offline.summary import Summary
+from monitor.offline.tally import Tally
+from monitor.outputs.report import drawing, trends
 from monitor.outputs.report.drawing import WIDTH, Chart, lanes, line, round_ticks, rules, svg, text
-from monitor.outputs.report.markup import Markup, figure, named, section, shown, table, tag, two_tables
+from monitor.outputs.report.markup import Markup, figure, section, shown, table, tag
 
 _HRV = (
     ("mean_nn_ms", "Mean NN, ms"),
@@ -27,6 +31,12 @@ _HRV = (
     ("lf_ms2", "LF, ms\u00b2"),
     ("hf_ms2", "HF, ms\u00b2"),
     ("lf_hf", "LF/HF"),
+)
+_LONG_HRV = (
+    ("sdann_ms", "SDANN, ms"),
+    ("sdnn_index_ms", "SDNN index, ms"),
+    ("triangular_index", "Triangular index"),
+    ("dfa_alpha1", "DFA \u03b11"),
 )
 _BANDS_HZ = (("VLF", 0.003, 0.04), ("LF", 0.04, 0.15), ("HF", 0.15, 0.4))
 _INTERVALS = (
@@ -51,7 +61,6 @@ _CRITERIA = (
     ("weighted_sum", "Weighted sum", "weighted_sum_mv", "mV", "> 7.5 (female), \u2265 10.5 (male)"),
     ("fuzzy_rule", "Fuzzy rule", "fuzzy_grade", "", "Rules of Mahrous (2018)"),
 )
-_NIGHT_S = 1800.0  # less than this is no sleep to speak of
 
 
 def doubt(index: Index | None) -> Markup | None:
@@ -89,69 +98,79 @@ def _poincare(series: Tachogram, ticks: list[float]) -> Markup:
     return chart.drawn()
 
 
-def _windows(digest: Digest) -> Markup | None:
-    rows = []
-    for key, label in _HRV:
-        for _, series in digest.of("hrv", key):
-            _, values, valid = series.columns
-            chosen = values[valid & ~np.isnan(values)] if valid.any() else series.known
-            if len(chosen):
-                rows.append((label, *(shown(float(x)) for x in np.quantile(chosen, (0.5, 0.1, 0.9)))))
-    return two_tables(("Over 5 minutes", "Median", "10 %", "90 %"), rows, "figures") if rows else None
+def _measures(tally: Tally, whole: Index) -> Markup | None:
+    head, rows = ("", "The whole", "Five minutes: median", "10th percentile", "90th percentile"), []
+    for key, label in (*_HRV, *_LONG_HRV):
+        _, values, valid = tally.series["hrv", key, None].during(tally.counted)
+        chosen = values[valid] if valid.any() else values
+        spread = np.quantile(chosen, (0.5, 0.1, 0.9)).tolist() if len(chosen) else [None] * 3
+        if whole.values.get(key) is not None or len(chosen):
+            rows.append((label, tag("b", shown(whole.values.get(key))), *map(shown, spread)))
+    return table(head, rows, "figures whole") if rows else None
 
 
-def variability(digest: Digest, end_s: float) -> Markup | None:
-    title = "Heart rate variability"
-    if (latest := digest.latest.get(("hrv", None))) is None or len(digest.beats_s) < 30:
+def variability(figures: Figures) -> Markup | None:
+    title, tally = "Heart rate variability", figures.tally
+    beats_s, rr_ms = tally.beats.times_s, tally.beats.rr_ms
+    if figures.hrv is None or len(measured := rr_ms[~np.isnan(rr_ms)]) < 30:
         return None
-    gaps, fibrillating = np.isnan(digest.rr_ms), digest.spans("afib", end_s)
-    for span in fibrillating:
-        gaps[slice(*np.searchsorted(digest.beats_s, span))] = True
-    cleaning = ((latest.details or {}).get("settings") or {}).get("cleaning", "auto")
-    series = tachogram(digest.beats_s, list(digest.labels), gaps=gaps, cleaning=cleaning)
+    whole, series = figures.hrv.index, figures.hrv.series
     normal = series.nn_ms[~np.isnan(series.nn_ms)]
-    if not len(measured := digest.rr_ms[~np.isnan(digest.rr_ms)]):
-        return None
-    low_ms, high_ms = np.quantile(measured, (0.0005, 0.9995))
-    chart = Chart("Tachogram, ms", (0, end_s), round_ticks(low_ms, high_ms), height=32)
-    left_out = ~np.isin(digest.beats_s, series.times_s[~np.isnan(series.nn_ms)])
-    chart.dots(digest.beats_s[left_out], digest.rr_ms[left_out], "removed")
+    low_ms, high_ms = np.quantile(measured, (0.0005, 0.9995)).clip(max=2.5 * np.median(measured))
+    chart = Chart("Tachogram, ms", (0, tally.end_s), round_ticks(low_ms, high_ms), height=32)
+    left_out = ~np.isin(beats_s, series.times_s[~np.isnan(series.nn_ms)])
+    chart.dots(beats_s[left_out], rr_ms[left_out], "removed")
     chart.line(series.times_s, series.nn_ms, "thin")
     chart.key([("normal intervals", "thin"), ("left out", "dots removed")])
     if len(normal) < 20:
-        return section(title, figure(chart.drawn(), "There are too few normal beats for more."), doubt(latest))
+        return section(title, figure(chart.drawn(), "There are too few normal beats for more."), doubt(whole))
     caption = (
-        f"The whole recording: {len(normal):,} normal intervals; {shown(series.corrected_pct, '%')} were removed or "
-        f"corrected{', and atrial fibrillation is left out' if fibrillating else ''}. The Poincar\u00e9 plot has each "
+        f"{'The whole recording' if tally.whole else 'All that counts'}: {len(normal):,} normal intervals; "
+        f"{shown(series.corrected_pct, '%')} were removed or corrected"
+        f"{', and atrial fibrillation is left out' if tally.spans('afib') else ''}. The Poincar\u00e9 plot has each "
         "interval against the one before, and its ellipse has the half-axes SD1 and SD2."
     )
-    pair = tag("div", _spectrum(series), _poincare(series, round_ticks(normal.min(), normal.max())), class_="pair")
-    ever_valid = any(each.columns[2].any() for _, each in digest.of("hrv", "sdnn_ms"))
-    return section(title, chart.drawn(), figure(pair, caption), _windows(digest), None if ever_valid else doubt(latest))
+    if (whole.details or {}).get("spectrum") == "segments":
+        caption += " The table's band powers of the whole are means over five-minute segments."
+    powers = None if whole.validity == "unavailable" else _spectrum(series)
+    pair = tag("div", powers, _poincare(series, round_ticks(normal.min(), normal.max())), class_="pair")
+    return section(title, chart.drawn(), figure(pair, caption), _measures(tally, whole), doubt(whole))
 
 
-def apnea(digest: Digest, end_s: float) -> Markup | None:
-    night, minutes = digest.latest.get(("apnea_night", None)), digest.of("apnea_minute", "apnea")
-    if not minutes or end_s < _NIGHT_S:
+def apnea(figures: Figures) -> Markup | None:
+    """From the heart, from SpO2, or from both over the same time."""
+    tally, row, end_s = figures.tally, figures.row, figures.tally.end_s
+    minutes, spo2 = tally.of("apnea_minute", "apnea"), "below_90_pct" in row and trends.trend(tally, *trends.SPO2)
+    if not (minutes or spo2) or end_s < NIGHT_S:
         return None
-    times_s, flags, valid = minutes[0][1].columns
-    flags = np.where(valid, flags, np.nan)  # as in the night's summary
-
-    def spans(chosen: Array, style: str) -> list[tuple[float, float, str]]:
-        return [(t, t + 60, style) for t in times_s[chosen].tolist()]
-
-    rows = [("apnea", spans(flags == 1, "high")), ("normal", spans(flags == 0, "normal"))]
-    parts = [lanes("Minutes", end_s, [*rows, ("not judged", spans(np.isnan(flags), "episode"))])]
-    for _, series in digest.of("apnea_minute", "probability"):
+    parts, captions = [], []
+    rows: list[trends.Lane] = []
+    for _, series in minutes:
+        times_s, flags, valid = series.columns
+        judged = {"apnea": valid & (flags == 1), "normal": valid & (flags == 0)}
+        spans = {name: [(t, t + 60) for t in times_s[chosen].tolist()] for name, chosen in judged.items()}
+        spans["not judged"] = without([(0.0, end_s)], spans["apnea"] + spans["normal"])
+        styled = zip(spans.items(), ("high", "normal", "episode"), strict=True)
+        rows += [(name, [(a, b, style) for a, b in own]) for (name, own), style in styled]
+        captions.append(
+            f"{row['apnea_minutes']} of {row['apnea_judged_minutes']} judged minutes show the pattern of apnea. "
+            "It is read from the heart alone, presumes sleep, and is no apnea-hypopnea index."
+        )
+    for _, series in tally.of("apnea_minute", "probability"):
         chart = Chart("Probability of apnea", (0, end_s), [0, 0.5, 1], height=16)
         chart.line(series.columns[0] + 30, series.columns[1])
         parts.append(chart.drawn())
-    caption = (
-        f"{(flags == 1).sum()} of {(~np.isnan(flags)).sum()} judged minutes show the pattern of apnea. It is read from "
-        "the heart alone, presumes sleep, and is no apnea-hypopnea index."
-    )
-    values = [named(key, value) for key, value in night.values.items() if value is not None] if night else []
-    return section("Sleep apnea", figure(tag("div", *parts), caption), two_tables((), values, "facts"), doubt(night))
+    if spo2:
+        rows.append(("desaturation", [(a, b, "medium") for a, b in tally.spans("desaturation")]))
+        spo2.parts.append(rules([], [spo2.y(90)], spo2.area, "moment"))
+        parts.append(spo2.drawn())
+        captions.append(
+            "ODI3 and ODI4 count falls of 3 and of 4 points under the mean of the last two minutes that last 10 s, "
+            "for each hour of readings, whether asleep or not."
+        )
+    facts = [line for line in Summary(figures).lines() if line[0].startswith(("Apnea", "SpO2", "Desaturations"))]
+    charts = tag("div", lanes("Minutes" if minutes else "Episodes", end_s, rows), *parts)
+    return section("Sleep apnea", figure(charts, " ".join(captions)), table((), facts, "facts"))
 
 
 def _median_beats(median: Index) -> Markup:
@@ -199,10 +218,10 @@ def _criteria(lvh: Index) -> Markup:
     return table(("Left ventricular hypertrophy", "Value", "Met", "Criterion"), rows, "whole")
 
 
-def median_beats(digest: Digest) -> Markup | None:
-    if (median := digest.with_median.get("median_beat")) is None or not (median.details or {}).get("leads"):
+def median_beats(tally: Tally) -> Markup | None:
+    if (median := tally.with_median.get("median_beat")) is None or not (median.details or {}).get("leads"):
         return None
-    intervals, lvh = digest.with_median.get("intervals"), digest.with_median.get("lvh")
+    intervals, lvh = tally.with_median.get("intervals"), tally.with_median.get("lvh")
     parts: list[Markup | None] = [_median_beats(median)]
     if intervals:
         values = [shown(intervals.values.get(key), unit) for key, _, unit in _INTERVALS]

@@ -5,7 +5,16 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-_UNITS = {"ms": "ms", "ms2": "ms\u00b2", "mv": "mV", "bpm": "bpm", "s": "s", "pct": "%", "percent": "%", "min": "min"}
+_UNITS = {"mmhg": "mmHg"} | {
+    "ms": "ms",
+    "ms2": "ms\u00b2",
+    "mv": "mV",
+    "bpm": "bpm",
+    "s": "s",
+    "pct": "%",
+    "percent": "%",
+    "min": "min",
+}
 
 
 class Markup(str):
@@ -25,6 +34,10 @@ def tag(name: str, *content: object, **attributes: object) -> Markup:
     pairs = ((key.rstrip("_").replace("_", "-"), value) for key, value in attributes.items() if value is not None)
     written = "".join(f' {key}="{safe(value)}"' for key, value in pairs)
     return Markup(f"<{name}{written}>{join(content)}</{name}>")
+
+
+def badge(priority: str, words: object = None) -> Markup:
+    return tag("span", words or priority, class_=f"badge {priority}")
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]], style: str | None = None) -> Markup:

@@ -6,58 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from dsp.blocks import Array, Batch, Block, Channel, Kind, samples_before
+from dsp.blocks import UNCALIBRATED, Array, Channel, Kind
+from dsp.hrv.cleaning import LABELS
+from dsp.vitals.oxygen import READINGS_PERCENT
 from monitor.console import clock
+from monitor.offline.stretches import within, without
+from monitor.offline.tally import Tally
+from monitor.offline.window import Window
 from monitor.outputs.report import drawing
-from monitor.outputs.report.digest import Digest
 from monitor.outputs.report.drawing import WIDTH, Chart, box, line, rules, svg, text
-from monitor.outputs.report.markup import Markup
+from monitor.outputs.report.markup import Markup, join
 
 ECG_MM_S = 25.0
 ECG_S = WIDTH / ECG_MM_S
 CONTEXT_S = (45.0, 15.0)  # of the thin trace under a strip, before and after its moment
 CTG_MM_S = 10 / 60
 CTG_S = WIDTH / CTG_MM_S
-_AFTER_S = 1.5
+AFTER_S = 1.5  # of a strip, after its alarm
+FETAL = (Kind.FHR, Kind.MHR, Kind.TOCO)
 _FHR_BPM, _FHR_MM, _TOCO_TOP = (50.0, 210.0), 80.0, 120
 _FETAL_STYLES = ("", "second", "third")
-
-
-class Window:
-    """The samples of some channels between two moments, NaN where there are none."""
-
-    def __init__(self, channels: Sequence[Channel], begin_s: float, end_s: float) -> None:
-        self.begin_s, self.end_s = begin_s, end_s
-        self._first = {channel: samples_before(begin_s, channel.rate_hz) for channel in channels}
-        self.samples = {
-            c: np.full(samples_before(end_s, c.rate_hz) - first, np.nan, np.float32) for c, first in self._first.items()
-        }
-
-    def take(self, block: Block) -> None:
-        for k, channel in enumerate(block.channels):
-            if (own := self.samples.get(channel)) is not None:
-                shift = block.start - self._first[channel]
-                a, b = max(shift, 0), min(shift + len(block.samples), len(own))
-                if a < b:
-                    own[a:b] = block.samples[a - shift : b - shift, k].clip(-1e30, 1e30)
-
-    def trace(self, channel: Channel, begin_s: float = -math.inf, end_s: float = math.inf) -> tuple[Array, Array]:
-        times_s = (self._first[channel] + np.arange(len(self.samples[channel]))) / channel.rate_hz
-        inside = (times_s >= begin_s) & (times_s <= end_s)
-        return times_s[inside], self.samples[channel][inside].astype(float)
-
-
-def fill(windows: Sequence[Window], batches: Iterable[Batch]) -> None:
-    """One pass over the signal serves all windows."""
-    begin_s, last_s = 0.0, max((window.end_s for window in windows), default=0)
-    for batch in batches if windows else ():
-        for window in windows:
-            if window.begin_s <= batch.end_s and window.end_s >= begin_s:
-                for block in batch.blocks:
-                    if isinstance(block, Block):
-                        window.take(block)
-        if (begin_s := batch.end_s) > last_s:
-            return
 
 
 def strip_leads(channels: Sequence[Channel], concerned: str | None) -> list[Channel]:
@@ -75,7 +43,8 @@ def _centred(y: Array) -> tuple[Array, float]:
 
 def _context(window: Window, begin_s: float, top: float) -> list[str]:
     """The minute around a strip, on the lead that has most of it."""
-    channel = max(window.samples, key=lambda c: np.isfinite(window.samples[c]).mean().round(1))
+    leads = (channel for channel in window.samples if channel.kind is Kind.ECG)
+    channel = max(leads, key=lambda c: np.isfinite(window.samples[c]).mean().round(1))
     times_s, y = window.trace(channel)
     (y, half), per_s = _centred(y), WIDTH / (window.end_s - window.begin_s)
     half = max(half, 0.5) if channel.unit == "mV" else half or 1  # or a flat line would be blown up into noise
@@ -88,35 +57,82 @@ def _context(window: Window, begin_s: float, top: float) -> list[str]:
     ]
 
 
-def ecg_strip(window: Window, at_s: float, digest: Digest) -> Markup:
-    begin_s, row = max(at_s + _AFTER_S - ECG_S, 0), 25.0
+def ecg_strip(
+    window: Window, begin_s: float, tally: Tally, at_s: float | None = None, *, context: bool = True
+) -> Markup:
+    """`at_s` is a moment to mark. A channel that is no ECG is drawn to the scale of its minute."""
+    begin_s, row = max(begin_s, 0), 25.0
     top, height = 4.0, row * len(window.samples)
     parts = [drawing.paper(top, height)]
     for k, channel in enumerate(window.samples):
         times_s, y = window.trace(channel, begin_s, begin_s + ECG_S)
-        y, half = _centred(y)
-        if channel.unit == "mV":
+        (centred, half), minute = _centred(y), window.trace(channel)[1]
+        if channel.kind is not Kind.ECG:
+            low, *_, high = _ticks(channel, minute)
+            centred, gain = y - (low + high) / 2, row / (high - low)
+            scale = f"{low:g} to {high:g} {channel.unit}" if channel.kind is Kind.ABP else "no scale"
+        elif channel.unit == "mV":
+            half = half if context else _centred(minute)[1]  # strips that follow each other share a gain
             gain = next((gain for gain in (10.0, 5.0) if half * gain <= 0.5 * row), 2.5)
             scale = f"{gain:g} mm/mV"
         else:
-            gain, scale = 0.4 * row / (_centred(window.trace(channel)[1])[1] or 1), "uncalibrated"
+            gain, scale = 0.4 * row / (_centred(minute)[1] or 1), "uncalibrated"
         middle = top + row * (k + 0.5)
-        parts.append(line((times_s - begin_s) * ECG_MM_S, (middle - gain * y).clip(top, top + height), ""))
+        parts.append(line((times_s - begin_s) * ECG_MM_S, (middle - gain * centred).clip(top, top + height), ""))
         lost = "" if np.isfinite(y).any() else ", no signal"
         parts.append(text(1, top + row * k + 3.2, f"{channel.name}, {scale}{lost}", "halo"))
-    for k in range(*np.searchsorted(digest.beats_s, (begin_s + 0.04, begin_s + ECG_S - 0.04))):
-        style = "middle" if digest.labels[k] == "N" else "middle title"
-        parts.append(text((digest.beats_s[k] - begin_s) * ECG_MM_S, 3, digest.labels[k], style))
-    parts.append(rules([(at_s - begin_s) * ECG_MM_S], [], (0, top, WIDTH, height), "moment"))
-    parts += _context(window, begin_s, top + height + 1.5)
-    return svg(WIDTH, top + height + 15.5, f"ECG at {clock(at_s)}", parts)
+    beats_s, labels = tally.beats.times_s, tally.beats.labels
+    for k in range(*beats_s.searchsorted((begin_s + 0.04, begin_s + ECG_S - 0.04))):
+        parts.append(
+            text((beats_s[k] - begin_s) * ECG_MM_S, 3, LABELS[labels[k]], "middle" + " title" * bool(labels[k]))
+        )
+    for a, b in within(without([(0.0, tally.end_s)], tally.counted), (begin_s, begin_s + ECG_S)):
+        left = (a - begin_s) * ECG_MM_S
+        parts += [
+            box(left, top, (b - a) * ECG_MM_S, height, "shade"),
+            text(left + 1, top + height - 1, "left out", "halo"),
+        ]
+    if at_s is not None:
+        parts.append(rules([(at_s - begin_s) * ECG_MM_S], [], (0, top, WIDTH, height), "moment"))
+    parts += _context(window, begin_s, top + height + 1.5) if context else []
+    label = f"ECG from {clock(begin_s)}" if at_s is None else f"ECG at {clock(at_s)}"
+    return svg(WIDTH, top + height + (15.5 if context else 0.5), label, parts)
 
 
-def beat_strip(at_s: float, digest: Digest, span_s: float) -> Markup:
+def _ticks(channel: Channel, y: Array) -> list[float]:
+    """A scale wide enough that a flat wave looks flat."""
+    known = y[np.isfinite(y)] if np.isfinite(y).any() else np.r_[0.0, 1.0]
+    low, high = float(known.min()), float(known.max())
+    if channel.kind is Kind.SPO2:
+        low, high = min(low, 90), 100
+    elif channel.kind is Kind.ABP and channel.unit.lower() == "mmhg":
+        low, high = min(low, 50), max(high, 100)
+    elif channel.unit == "mV":
+        low = min(low, high - 1)
+    return drawing.round_ticks(low, high, 3)
+
+
+def wave_strip(window: Window, at_s: float) -> Markup:
+    """Waves that have no paper of their own, over a common time."""
+    charts = []
+    for channel in window.samples:
+        times_s, y = window.trace(channel)
+        if channel.kind is Kind.SPO2:
+            y = np.where((y > READINGS_PERCENT[0]) & (y < READINGS_PERCENT[1]), y, np.nan)
+        title = channel.name + f", {channel.unit}" * (channel.unit not in (UNCALIBRATED, "NU", ""))
+        title += "" if np.isfinite(y).any() else ", no signal"
+        chart = Chart(title, (window.begin_s, window.end_s), _ticks(channel, y), height=15)
+        chart.line(times_s, y)
+        chart.parts.append(rules([chart.x(at_s)], [], chart.area, "moment"))
+        charts.append(chart.drawn())
+    return join(charts)
+
+
+def beat_strip(at_s: float, tally: Tally, span_s: float) -> Markup:
     """What there is to show of a moment without an ECG, and of a pattern too slow for an ECG strip."""
     begin_s = max(at_s - 0.85 * span_s, 0)
-    near = slice(*np.searchsorted(digest.beats_s, (begin_s, begin_s + span_s)))
-    times_s, rr_ms = digest.beats_s[near], digest.rr_ms[near]
+    near = slice(*tally.beats.times_s.searchsorted((begin_s, begin_s + span_s)))
+    times_s, rr_ms = tally.beats.times_s[near], tally.beats.rr_ms[near]
     known = rr_ms[~np.isnan(rr_ms)]
     low_ms, high_ms = (known.min(), known.max()) if len(known) else (400, 1200)
     chart = Chart("RR intervals, ms", (begin_s, begin_s + span_s), drawing.round_ticks(low_ms, high_ms, 3), height=18)
@@ -136,7 +152,7 @@ def fetal_styles(channels: Iterable[Channel]) -> dict[Channel, str]:
     return styles | {channel: "mother" for channel in channels if channel.kind is Kind.MHR}
 
 
-def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float], toco_mm: int = 30) -> Markup:
+def ctg_strip(window: Window, tally: Tally, moments_s: Iterable[float], toco_mm: int = 30) -> Markup:
     begin_s, low = window.begin_s, 4 + _FHR_MM + 4
 
     def x(time_s: Any) -> Any:
@@ -144,7 +160,7 @@ def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float], toco_m
 
     parts = [box(0, _fhr_y(160), WIDTH, _fhr_y(110) - _fhr_y(160), "usual")]
     marks = {"acceleration": "A", "deceleration": "D", "fhr_coincidence": "mother's rate?"}
-    for episode in digest.episodes:
+    for episode in tally.episodes:
         until_s = window.end_s if episode.end is None else episode.end
         if episode.t < window.end_s and until_s > begin_s:
             left, right = x(episode.t), x(until_s)
@@ -164,7 +180,7 @@ def ctg_strip(window: Window, digest: Digest, moments_s: Iterable[float], toco_m
     for minute in range(math.ceil(begin_s / 180) * 3, math.ceil(window.end_s / 60), 3):
         if x(minute * 60) < WIDTH - 10:
             parts.append(text(x(minute * 60), low - 1.1, clock(minute * 60)))
-    for _, series in digest.of("fhr", "baseline_bpm"):
+    for _, series in tally.of("fhr", "baseline_bpm"):
         times_s, bpm, _ = series.columns
         near = np.flatnonzero((times_s >= begin_s) & (times_s < window.end_s))[::5]
         parts.append(line(x(times_s[near]), _fhr_y(bpm[near]), "baseline"))

@@ -10,7 +10,7 @@ from dsp import Alarm, Note
 from monitor import analyze
 from monitor.config import BedConfig
 from monitor.offline.review import Review
-from monitor.outputs.report import drawing, page, render
+from monitor.outputs.report import drawing, moments, render
 from simulators import simulate
 from support import bedside, indices, program, started
 
@@ -100,12 +100,12 @@ def test_users_text_stays_text(printed):
 
 def test_each_alarm_of_an_ecg_has_its_strip():
     html, alarms = report("asystole", "rhythm", 90), started(analyze("sim:asystole", only="rhythm", duration_s=90))
-    assert sections(html) == ["Summary", "Trends", "Alarms"] and "synthetic patient" in html
+    assert sections(html) == ["Summary", "Trends", "Rhythm strips", "Alarms"] and "synthetic patient" in html
     assert html.count('aria-label="ECG at') == len(alarms) > 0 and all(each.message in html for each in alarms)
 
 
 def test_past_the_limit_the_gravest_alarms_keep_their_strips(monkeypatch):
-    monkeypatch.setattr(page, "MAX_STRIPS", 1)
+    monkeypatch.setattr(moments, "MAX_STRIPS", 1)
     html = told(Beats(np.arange(1, 60.0)), [alarm(1, 5, "low"), alarm(2, 9), alarm(3, 12, "medium")])
     assert re.findall(r'id="alarm-(\d)"', html) == ["2"] and html.count("to the end") == 3
 
@@ -120,7 +120,7 @@ def test_variability_has_its_three_plots_and_true_figures():
     times_s = np.cumsum(0.8 + 0.04 * np.sin(2 * np.pi * 0.1 * 0.8 * np.arange(600)))
     html = render(Review(Beats(times_s), BedConfig(only=["hrv"])))
     assert all(f'aria-label="{plot}' in html for plot in ("Tachogram", "Spectrum", "Poincar"))
-    assert float(re.search(r">LF, ms\u00b2</td><td>(\d+)", html)[1]) == pytest.approx(800, rel=0.05)
+    assert float(re.search(r">LF, ms\u00b2</td><td><b>(\d+)", html)[1]) == pytest.approx(800, rel=0.05)
 
 
 def test_a_night_has_its_apnea_timeline():
@@ -132,7 +132,7 @@ def test_a_night_has_its_apnea_timeline():
     html = render(Review(source, BedConfig(only=["apnea"])))
     minutes = [m for m in indices(analyze(source, only="apnea"), "apnea_minute") if m.validity == "valid"]
     found = sum(minute.values["apnea"] for minute in minutes)
-    assert found and f"{found} of {len(minutes)} judged minutes" in html and f"apnea minutes</td><td>{found}<" in html
+    assert found and f"{found} of {len(minutes)} judged minutes" in html and "Probability of apnea" in html
 
 
 def test_a_labour_has_its_trace_with_its_decelerations():
