@@ -16,7 +16,9 @@ from monitor.outputs.export import export as write_files
 
 def export(
     file: File,
-    kinds: Annotated[str, Option("--as", metavar="A,B", help="What to write, out of csv, edf and wfdb.")] = "csv",
+    kinds: Annotated[
+        str, Option("--as", metavar="A,B", help="Out of csv (the events), samples, edf and wfdb.")
+    ] = "csv",
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path(),
     overwrite: Overwrite = False,
     reanalyze: Reanalyze = False,
@@ -33,7 +35,7 @@ def export(
     config: flags.ConfigFile = None,
     duration: Duration = None,
 ) -> None:
-    """Write a recording as EDF+ or WFDB with annotations, or its events as CSV tables."""
+    """Write a recording as EDF+ or WFDB with annotations, or its events or samples as CSV tables."""
     formats = [kind.strip().lower().removesuffix("+") for kind in kinds.split(",")]
     if not set(formats) <= set(FIRST_FILES):
         raise InputError(f"--as must be one or more of {', '.join(FIRST_FILES)}, not {kinds!r}")

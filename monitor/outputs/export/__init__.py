@@ -6,14 +6,17 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from dsp.errors import InputError
-from dsp.events import settled
+from dsp.events import Alarm, Index, settled
 from monitor.offline.review import Review
+from monitor.offline.upheld import upheld
+from monitor.outputs.export.device import Numerics
 from monitor.outputs.export.edf import write_edf
 from monitor.outputs.export.marks import Marks
-from monitor.outputs.export.tables import Tables
+from monitor.outputs.export.tables import Spool, Tables, write_samples
 from monitor.outputs.export.wfdb import write_wfdb
 
-FIRST_FILES = {"csv": "-alarms.csv", "edf": ".edf", "wfdb": ".hea"}
+FIRST_FILES = {"csv": "-alarms.csv", "edf": ".edf", "wfdb": ".hea", "samples": "-samples.csv"}
+_SIGNAL_WRITERS = {"edf": write_edf, "wfdb": write_wfdb}
 
 
 def record_name(stem: str) -> str:
@@ -28,6 +31,32 @@ def check_free(target: Path, source: Path | None, overwrite: bool) -> None:
         raise InputError(f"{target} is the input itself; give another --out")
     if not overwrite or target.is_dir():
         raise InputError(f"{target} exists; give another --out{'' if target.is_dir() else ', or --overwrite'}")
+
+
+def _write(review: Review, formats: Collection[str], stem: Path, done: Callable[[float], None]) -> None:
+    writers, marks, alerts = [write for kind, write in _SIGNAL_WRITERS.items() if kind in formats], Marks(), Marks()
+    if "samples" in formats:
+        write_samples(review, stem)
+    with Tables(stem) as tables, tempfile.TemporaryFile(dir=stem.parent) as file:
+        numerics = Numerics(review.recording, Spool(file))
+        for event in settled(upheld(review, done)) if writers or "csv" in formats else ():
+            if "csv" in formats:
+                tables.add(event)
+            if isinstance(event, Index):
+                numerics.add(event)
+            elif writers:
+                marks.add(event)
+                if isinstance(event, Alarm) and event.code == "device_alert":
+                    alerts.add(event)
+        numerics.duration_s = review.end_s
+        if "csv" in formats:
+            for row in numerics.legend.values():
+                tables.spool("device-codes").add(row)
+            tables.write()
+        for write in writers:
+            write(review, marks, stem)
+            if numerics.channels:
+                write(Review(numerics), alerts, stem.with_name(f"{stem.name}-device"), of_device=True)
 
 
 def export(
@@ -45,19 +74,7 @@ def export(
         check_free(folder / f"{name}{FIRST_FILES[each]}", source, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as scratch:
-        stem, marks = Path(scratch, name), Marks()
-        with Tables(stem) as tables:
-            for event in settled(review.events(done)):
-                if "csv" in formats:
-                    tables.add(event)
-                if "edf" in formats or "wfdb" in formats:
-                    marks.add(event)
-            if "csv" in formats:
-                tables.write()
-        if "edf" in formats:
-            write_edf(review, marks, stem)
-        if "wfdb" in formats:
-            write_wfdb(review, marks, stem)
+        _write(review, formats, Path(scratch, name), done)
         moves = {file: folder / file.name for file in sorted(Path(scratch).iterdir())}
         for target in moves.values():
             check_free(target, source, overwrite)

@@ -77,14 +77,14 @@ def _field(value: object, width: int) -> bytes:
     return re.sub(r"[^ -~]", "_", str(value).replace("\u00b5", "u"))[:width].ljust(width).encode()
 
 
-def _header(review: Review, signals: list[tuple[object, ...]], records: int, record: str) -> bytes:
+def _header(review: Review, signals: list[tuple[object, ...]], records: int, record: str, origin: str) -> bytes:
     start = review.recording.start
     dated = start is not None and 1985 <= start.year <= 2084
     day = f"{start.day:02d}-{_MONTHS[start.month - 1]}-{start.year}" if start and dated else "X"
     fields = [
         (0, 8),
         (f"X {(review.patient.sex or 'x')[0].upper()} X X", 80),
-        (f"Startdate {day} X X Bedside{'_synthetic' * review.recording.synthetic}", 80),
+        (f"Startdate {day} X X {origin}{'_synthetic' * review.recording.synthetic}", 80),
         (f"{start:%d.%m.%y}" if dated else "01.01.85", 8),
         (f"{start:%H.%M.%S}" if start else "00.00.00", 8),
         (256 * (len(signals) + 1), 8),
@@ -107,7 +107,7 @@ def _rows(review: Review, channels: list[Channel], counts: list[int], scales: li
         yield from (row.tobytes() for row in np.hstack(digital).astype("<i2"))
 
 
-def write_edf(review: Review, marks: Marks, stem: Path) -> None:
+def write_edf(review: Review, marks: Marks, stem: Path, *, of_device: bool = False) -> None:
     channels = [channel for channel in review.recording.channels if channel.kind is not Kind.BEATS]
     record, counts = _record(channels)
     record_s, start = float(record), review.recording.start
@@ -125,7 +125,7 @@ def write_edf(review: Review, marks: Marks, stem: Path) -> None:
     rows, source = _rows(review, channels, counts, scales), _annotations(marks, review.end_s, shift_s)
     waiting = next(source, None)
     with open(f"{stem}.edf", "wb") as file:
-        file.write(_header(review, signals, records, record))
+        file.write(_header(review, signals, records, record, "The_device's_own_numerics" if of_device else "Bedside"))
         for k in range(records):
             data = f"+{k * record_s + shift_s:.6f}\x14\x14\0".encode()
             due_s = (k + 1) * record_s if k + 1 < records else math.inf

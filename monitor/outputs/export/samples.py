@@ -10,6 +10,7 @@ from dsp.blocks import Array, Batch, Block, Channel
 from dsp.errors import InputError
 
 TOP = 32767  # 16 bits hold -TOP to TOP, and one value below for a missing sample
+LARGEST = 1e7  # EDF has eight characters for a range
 _OFF_GRID = 1e-6  # of a step
 _MAX_SKIP = 64
 
@@ -53,7 +54,7 @@ def survey(batches: Iterable[Batch], channels: Sequence[Channel]) -> list[Levels
     for channel, each in levels.items():
         if each.low > each.high:
             each.low = each.high = 0.0
-        if max(-each.low, each.high) >= 1e7:
+        if max(-each.low, each.high) >= LARGEST:
             raise InputError(f"channel {channel.name!r} reaches {max(-each.low, each.high):g}, too much to export")
     return list(levels.values())
 
@@ -63,7 +64,9 @@ def common_frame(channels: Sequence[Channel]) -> tuple[float, list[int]]:
     slowest_hz = min(channel.rate_hz for channel in channels)
     ratios = [Fraction(channel.rate_hz / slowest_hz).limit_denominator(1000) for channel in channels]
     if any(abs(r * slowest_hz / c.rate_hz - 1) > 1e-9 for r, c in zip(ratios, channels, strict=True)):
-        raise InputError("the rates of its channels have no common measure, which EDF and WFDB need; export it as csv")
+        raise InputError(
+            "the rates of its channels have no common measure, which EDF and WFDB need; export it as samples"
+        )
     multiple = math.lcm(*(ratio.denominator for ratio in ratios))
     return slowest_hz / multiple, [int(ratio * multiple) for ratio in ratios]
 

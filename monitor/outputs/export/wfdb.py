@@ -59,7 +59,7 @@ def _signals(review: Review, channels: list[Channel], stem: Path) -> tuple[float
             file.write(np.hstack(digital).tobytes())
     lines = []
     for channel, count, (gain, baseline), first, total in zip(channels, counts, scales, firsts, sums, strict=True):
-        unit = "NU" if channel.unit == UNCALIBRATED else re.sub(r"[^\w%/^-]", "_", _ascii(channel.unit))
+        unit = "NU" if channel.unit in (UNCALIBRATED, "") else re.sub(r"[^\w%/^-]", "_", _ascii(channel.unit))
         storage = f"{bits}x{count}" if count > 1 else bits
         checksum = (total + 2**15) % 2**16 - 2**15
         scaling = f"{gain:.12g}({baseline})/{unit}"
@@ -105,7 +105,7 @@ def _annotations(marks: Marks, ticks_hz: float, end_s: float, path: Path) -> Non
         file.write(b"\0\0")
 
 
-def write_wfdb(review: Review, marks: Marks, stem: Path) -> None:
+def write_wfdb(review: Review, marks: Marks, stem: Path, *, of_device: bool = False) -> None:
     channels = [channel for channel in review.recording.channels if channel.kind is not Kind.BEATS]
     rate_hz, frames, signals = (
         _signals(review, channels, stem) if channels else (_TICKS_HZ, math.ceil(review.end_s * _TICKS_HZ), [])
@@ -113,13 +113,17 @@ def write_wfdb(review: Review, marks: Marks, stem: Path) -> None:
     record = f"{stem.name} {len(signals)} {rate_hz:.12g} {frames}"
     if start := review.recording.start:
         record += f" {start:%H:%M:%S}.{start.microsecond // 1000:03d} {start:%d/%m}/{start.year:04d}"
-    patient = review.patient
+    patient, origin = review.patient, "The annotations are automatic and not reviewed."
+    if of_device:
+        origin = "The signals are the device's own numerics, and the annotations its own alerts."
+    elif review.corrections:
+        origin = f"The annotations are automatic, with corrections: {review.corrections.describe()}."
     comments = [
         patient.age_years is not None and f"Age: {patient.age_years:g}",
         patient.paced and "Paced: yes",
         patient.sex and f"Sex: {patient.sex.capitalize()}",
         review.recording.synthetic and "Synthetic signal",
-        "Exported by Bedside. The annotations are automatic and not reviewed.",
+        f"Exported by Bedside. {origin}",
     ]
     lines = [record, *signals, *(f"# {comment}" for comment in comments if comment)]
     Path(f"{stem}.hea").write_text("".join(f"{line}\n" for line in lines), "ascii", newline="\n")
