@@ -8,8 +8,10 @@ if TYPE_CHECKING:
     from monitor.config import BedConfig, Config, load_config
     from monitor.live.monitor import Monitor
     from monitor.offline.analyze import analyze
+    from monitor.outputs.notebook.frames import to_frames
+    from monitor.outputs.notebook.plot import plot
 
-__all__ = ["BedConfig", "Command", "Config", "Monitor", "analyze", "load_config"]
+__all__ = ["BedConfig", "Command", "Config", "Monitor", "analyze", "load_config", "plot", "to_frames"]
 
 # Loaded on first use, so that each command imports only what it needs.
 _HOMES = {
@@ -19,6 +21,8 @@ _HOMES = {
     "Monitor": "live.monitor",
     "analyze": "offline.analyze",
     "load_config": "config",
+    "plot": "outputs.notebook.plot",
+    "to_frames": "outputs.notebook.frames",
 }
 
 

@@ -1,11 +1,12 @@
 """The pipeline, unpaced."""
 
 import math
-from collections.abc import Collection, Iterator
+import os
+from collections.abc import Collection, Iterator, Mapping
 
 from devices.choice import Given
 from devices.files.start import Moment
-from devices.source import Recording
+from devices.source import Recording, Source
 from dsp.errors import InputError
 from dsp.events import Event
 from monitor.bed import MAX_NAME, Bed
@@ -38,6 +39,33 @@ def play(
     yield bed.finish()
 
 
+def recording_of(
+    source: SourceLike,
+    format: str | None = None,
+    rate_hz: float | None = None,
+    unit: str | None = None,
+    channels: Given | None = None,
+    start: Moment = None,
+) -> Recording:
+    """Open what a caller from Python has passed, or say how to pass it."""
+    if isinstance(source, str | os.PathLike | Recording):
+        return open_recording(source, checked_options(format, rate_hz, unit, channels, start))
+    kind = type(source).__name__
+    if isinstance(source, Source):
+        raise InputError(f"a {kind} is live, not a recording; give it to monitor.Monitor")
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        raise InputError("give one file at a time; for many, there is `bedside analyze FILE... --summary TABLE.csv`")
+    if isinstance(source, bytes | Mapping) or not hasattr(source, "__len__"):
+        raise InputError(f"a source is a path, sim:NAME, devices.Samples or devices.Beats, not {kind}")
+    names = ", names=list(x.columns)" if hasattr(source, "columns") else ""
+    rate = f"{rate_hz:g}" if isinstance(rate_hz, int | float) else "..."
+    raise InputError(
+        f"a bare {kind} does not say what it holds. For a signal x, pass devices.Samples(x, rate_hz={rate}, "
+        f"unit={unit or 'mV'!r}{names}); for the times of beats in seconds, devices.Beats(x); "
+        "for RR intervals in ms, devices.Beats(numpy.cumsum(x) / 1000)"
+    )
+
+
 def analyze(
     source: SourceLike,
     *,
@@ -57,7 +85,7 @@ def analyze(
     `channels` says what columns hold, as in `{"A1": "II", 3: "FHR"}`, and `start` when the recording began.
     Bad input raises InputError. A stage that fails gives a `stage_failed` alarm, or with `strict` its exception.
     """
-    recording = open_recording(source, checked_options(format, rate_hz, unit, channels, start))
+    recording = recording_of(source, format, rate_hz, unit, channels, start)
     config = config.bed(recording.name) if isinstance(config, Config) else config or BedConfig()
     if only is not None:
         config = BedConfig(only=only.split(",") if isinstance(only, str) else list(only)).over(config)

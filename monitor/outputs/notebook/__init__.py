@@ -1,0 +1,1 @@
+"""Events and signals for a notebook: pandas frames, and a plot."""
