@@ -20,11 +20,8 @@ from monitor.config.sources import blaming, open_recording
 from monitor.console import announcing_compilation, event_file, progress, say
 from monitor.offline import cohort
 from monitor.offline.analyze import play
-from monitor.offline.figures import Figures
 from monitor.offline.receipts import Outcome, Store, model_digests
 from monitor.offline.sidecar import Sidecar
-from monitor.offline.summary import Summary, several
-from monitor.offline.tally import Tally
 
 _FIRST_COLUMNS = ("file", "error")
 
@@ -41,6 +38,10 @@ def _analyze_one(
     events: BinaryIO | None = None,
     done: Callable[[float], None] | None = None,
 ) -> Outcome:
+    from monitor.offline.figures import Figures  # these load Numba, which a cohort's parent does not need
+    from monitor.offline.summary import Summary
+    from monitor.offline.tally import Tally
+
     outcome = Outcome()
     try:
         with announcing_compilation(), contextlib.ExitStack() as stack:
@@ -189,5 +190,5 @@ def analyze(
             elif outcome.value:
                 print(outcome.value, flush=True)
     if summary:
-        say(f"{summary} has {several(len(files), 'row')}")
+        say(f"{summary} has the figures of {len(files) - len(tally.failed)} of {len(files)} files")
     tally.close(store)
