@@ -15,7 +15,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from devices.hl7.address import cause, host_and_port, tls
-from devices.hl7.location import Location, Sender
+from devices.hl7.location import Location, NoRoom, Sender
 from devices.hl7.mllp import MAX_BYTES, Frame
 from devices.hl7.reading import Malformed, parse
 from devices.hl7.report import Report, digest, read_reports
@@ -156,7 +156,7 @@ class Hl7Hub(Hub):
         self._locations[report.place] = location, connection
         try:
             self._offer(location.take(report, elapsed_s()))
-        except OverflowError:
+        except NoRoom:
             return "alerts_refused", "too many alerts stand at its bed"
         return None
 
@@ -181,7 +181,7 @@ class Hl7Hub(Hub):
             family, _, _, _, address = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)[0]
             socket.create_server(address, family=family).close()
         except OSError as error:
-            raise InputError(f"cannot listen there: {cause(error)}; give an address of this machine") from None
+            raise InputError(f"cannot listen there: {cause(error)}; give a free port on this machine") from None
         return ipaddress.ip_address(address[0]).is_loopback
 
 

@@ -36,6 +36,7 @@ _WATCHFUL = (Kind.ECG, Kind.FHR)
 _MAX_HELD, _MAX_HELD_SAMPLES = 500, 2**19
 _BURST_S = 0.5
 _JITTER_S = 0.1
+_SILENCE_TICK_S = 0.25
 _MAX_PROBLEMS = _MAX_KINDS = 20
 
 
@@ -46,6 +47,10 @@ class _News(NamedTuple):
     alive: bool = True  # whether it shows that the bed's monitor is there
 
 
+class NoRoom(Exception):
+    """An alert was left out, as too many stand."""
+
+
 class _Over(Exception):
     pass
 
@@ -53,10 +58,13 @@ class _Over(Exception):
 class Sender(StampedFeed):
     """`follows` is the feed whose bed it is to take, and `new_patient` whether the stay ends with that one."""
 
+    follows: "Sender | None"
+
     def __init__(self, name: str, timeline: StampedTimeline, follows: "Sender | None", new_patient: bool) -> None:
         super().__init__(name, timeline)
         self.timeline, self.follows, self.new_patient = timeline, follows, new_patient
         self._alerts, self._over = Alerts(), False
+        self._tick_s = _SILENCE_TICK_S
 
     async def stream(self) -> AsyncIterator[Batch]:
         try:
@@ -80,6 +88,7 @@ class Sender(StampedFeed):
     def hear(self, news: _News) -> None:
         pieces = [Piece(w.channel.name, w.stamp_s, w.samples) for w in news.waves if self.fitting(w.channel)]
         items = [*pieces, *news.items, *self._alerts.replace(news.alerts)]
+        self._due.set()
         if news.alive:
             return self.receive(items)
         for item in items:
@@ -113,7 +122,7 @@ class Location:
         self._problems: set[str] = set()
 
     def take(self, report: Report, now_s: float) -> Iterator[Sender]:
-        """Gives each feed that it makes. Raises OverflowError if an alert has found no room."""
+        """Gives each feed that it makes. Raises NoRoom once all else is taken."""
         trusted = self._senders.take(report, now_s, self._patience_s(bool(self._heard)))
         if self.feed and self._senders.changed:
             self._held, self._steady_s = [], SETTLED_S
@@ -140,7 +149,7 @@ class Location:
         self._hold(news, now_s)
         yield from self.tend(now_s)
         if not all(kept):
-            raise OverflowError
+            raise NoRoom
 
     def tend(self, now_s: float, connected: bool | None = None) -> Iterator[Sender]:
         """Gives a feed that has fallen due."""

@@ -13,7 +13,8 @@ from devices.hl7.mllp import Frame, Unframer, framed
 from devices.timing.clock import elapsed_s
 
 IDLE_S = 10.0  # a connection that has never brought a message gives up its place after this long
-_COSTLY_S = 0.05
+# A flood must not hold up the beds, and a busy monitor must still read more than one of a gateway's messages in a turn.
+_TURN_S = 0.05
 _READ_BYTES = _UNREAD_BYTES = 2**16
 
 
@@ -75,7 +76,7 @@ class Server:
         self._tasks[connection].add_done_callback(ended)
 
     async def _serve(self, connection: Connection, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        unframer = Unframer()
+        unframer, spent_s = Unframer(), 0.0
         with contextlib.suppress(OSError):
             while data := await reader.read(_READ_BYTES):
                 for frame in unframer.feed(data):
@@ -83,5 +84,6 @@ class Server:
                     # A sender that never reads its answers is heard all the same.
                     if answer and not writer.is_closing() and writer.transport.get_write_buffer_size() < _UNREAD_BYTES:
                         writer.write(framed(answer))
-                    spent_s = time.thread_time() - began_s
-                    await asyncio.sleep(spent_s if spent_s > _COSTLY_S else 0)  # a flood must not hold up the beds
+                    if (spent_s := spent_s + time.thread_time() - began_s) > _TURN_S:
+                        await asyncio.sleep(spent_s if spent_s > 2 * _TURN_S else 0)
+                        spent_s = 0.0

@@ -119,6 +119,15 @@ def test_what_is_refused_is_answered_and_counted_and_the_next_message_is_taken(c
     assert "a message is refused: there are 1 beds" in caplog.text
 
 
+def test_an_alert_for_which_there_is_no_room_is_refused():
+    async def check(hub, monitor, events):
+        async with Client(hub.port) as client:
+            answers = [(await client.send(alarm("start", priority="PL", own=f"k{k}")))[1] for k in range(51)]
+        assert answers == ["CA"] * 50 + ["CR"]
+
+    served(check)
+
+
 def test_connections_are_limited_and_one_that_never_spoke_gives_way(monkeypatch):
     async def check(hub, monitor, events):
         async with Client(hub.port) as mute, Client(hub.port) as used:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hl7_support import NAME, NONE, NUMBER, alarm, numbers, played, standing, wave_rows, waves
 
-from devices.hl7.location import MAX_WAVES, Location
+from devices.hl7.location import MAX_WAVES, Location, NoRoom
 from devices.hl7.reading import Malformed, parse
 from devices.hl7.report import read_reports
 from dsp import Alarm, to_json
@@ -266,7 +266,7 @@ def test_damaged_messages_raise_nothing_but_malformed_and_name_no_patient(place,
             cut = draw.randint(0, len(parts[j]))
             kept = b"\r" + parts[j].rpartition(b"\r")[2] if b"\r" in parts[j] else parts[j][cut + draw.randint(0, 9) :]
             parts[j] = parts[j][:cut].partition(b"\r")[0] + draw.choice(odd) + kept
-        with contextlib.suppress(Malformed, OverflowError):
+        with contextlib.suppress(Malformed, NoRoom):
             place.play([(k / 4, [b"|".join(parts)])], until=k / 4)
             taken += 1
         said = b"".join(map(to_json, place.events[-20:])).decode()
