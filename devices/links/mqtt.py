@@ -6,6 +6,7 @@ paho speaks the protocol, driven from the event loop through its interface for e
 import asyncio
 import contextlib
 import logging
+import math
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Iterable, Sequence
@@ -20,6 +21,7 @@ KEEPALIVE_S = 4  # a broker sends the last will after one and a half times this 
 TIMEOUT_S = 4.0
 RETRY_S = (0.1, 0.5, 0.5, 1.0)  # the last is repeated
 POLL_S = 0.01  # for a full socket, and for every read on a loop that cannot watch sockets, as on Windows
+TICK_S = 0.01  # a busy link is read this often, so that a ward's beds advance together, on a warm cache
 WINDOW = 200  # messages that may await the broker's acknowledgement
 _BURST = 500  # messages read before the loop's other work gets its turn
 _PUBLISH = 0x30
@@ -63,6 +65,7 @@ class Link:
         self._client, self._receive, self._loop = client, receive, asyncio.get_running_loop()
         self._socket: Any = None
         self._watched: int | None = None
+        self._read_s = -math.inf
         self._arrived: list[MQTTMessage] = []
         self._bundle = memoryview(b"")  # paho is not asked to write until this has left
         self._flush_due = False
@@ -157,7 +160,7 @@ class Link:
 
     async def _tend(self) -> None:
         with contextlib.suppress(NotImplementedError):
-            self._loop.add_reader(self._socket.fileno(), self._read)
+            self._loop.add_reader(self._socket.fileno(), self._readable)
             self._watched = self._socket.fileno()
         while True:
             self._read()  # first, so that a process that stood still does not take the broker for silent
@@ -169,13 +172,32 @@ class Link:
         error = None if task.cancelled() else task.exception()
         self._break(error if isinstance(error, Exception) else LinkError("the connection was closed"))
 
-    def _read(self) -> None:
+    def _readable(self) -> None:
+        """What follows the last read closely waits for the tick, and so on until a tick finds nothing."""
+        if self._loop.time() - self._read_s < TICK_S and self._watched is not None:
+            self._loop.remove_reader(self._watched)
+            self._loop.call_at(self._read_s + TICK_S, self._tick)
+        else:
+            self._read_s = self._loop.time()
+            self._read()
+
+    def _tick(self) -> None:
+        self._read_s = self._loop.time()
+        if self._read():
+            self._loop.call_at(self._read_s + TICK_S, self._tick)
+        elif self._watched is not None:
+            self._loop.add_reader(self._watched, self._readable)
+
+    def _read(self) -> bool:
+        """Returns whether there was a message."""
+        heard = False
         try:
             for _ in range(_BURST):
                 if self._broken.done():
-                    return
+                    return False
                 result = self._client.loop_read()
                 arrived, self._arrived = self._arrived, []
+                heard = heard or bool(arrived)
                 for message in arrived:
                     self._receive(message.topic, bytes(message.payload), bool(message.retain))
                 self._check(result)
@@ -187,6 +209,7 @@ class Link:
             self.flush()
         except Exception as error:
             self._break(error)
+        return heard
 
     def _flush_in(self, delay_s: float) -> None:
         def flush() -> None:

@@ -72,6 +72,9 @@ class Sender(TimedFeed[Timeline]):
         self.notes = list(self._layout.notes)
         self._order, self._leads = Order(self.counters), Leads(self.channels)
         self._rates = [k for k, channel in enumerate(self.channels) if channel.kind in (Kind.FHR, Kind.MHR)]
+        self._as_sent = list(zip(self._layout.columns, self._layout.factors, strict=True)) == [
+            (k, 1) for k in range(len(shape.names))
+        ]
         self._problem: str | None = None
         self._contested = False
         self._collected_s, self._tick_s = 0.0, _SILENCE_TICK_S
@@ -98,8 +101,10 @@ class Sender(TimedFeed[Timeline]):
 
     def _lay(self, messages: list[Ordered]) -> None:
         for ordered in messages:
-            message, chosen = ordered.message, layout(ordered.message.shape)
-            samples = message.samples[:, chosen.columns] * chosen.factors
+            message, samples = ordered.message, ordered.message.samples
+            chosen = self._layout if message.shape == self._shape else layout(message.shape)
+            if chosen is not self._layout or not self._as_sent:
+                samples = samples[:, chosen.columns] * chosen.factors
             for k in self._rates:
                 samples[samples[:, k] <= 0, k] = np.nan
             off = np.tile(message.lead_off, (len(samples), 1))[:, chosen.columns] if any(message.lead_off) else None

@@ -20,6 +20,7 @@ MAGIC, MISSING = b"B1", -32768
 HEADER = struct.Struct("<2sBBIHHff")
 UNITS = (UNCALIBRATED, "mV")
 _LARGEST = 1e12
+_MISSING_BYTES = struct.pack("<h", MISSING)
 
 _Name = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f-\x9f,]{1,32}\Z")]
 
@@ -65,50 +66,67 @@ def decode(payload: bytes) -> Message:
     """Raises ValueError, with the cause, for anything but a good message."""
     if len(payload) > MAX_BYTES:
         raise ValueError(f"it is larger than {MAX_BYTES >> 10} kB")
-    binary = payload.startswith(MAGIC)
     try:
-        fields = _from_binary(payload) if binary else _DECODER.decode(payload.removeprefix(b"\xef\xbb\xbf"))
-        width = len(fields.channels)
-        if not 0 < width <= MAX_CHANNELS:
-            raise ValueError(f"it must have 1 to {MAX_CHANNELS} channels")
+        return _from_binary(payload) if payload.startswith(MAGIC) else _from_json(payload)
     except (msgspec.DecodeError, struct.error, RecursionError) as error:
         raise ValueError(str(error)) from None
+
+
+@functools.lru_cache(maxsize=256)
+def _shape(names: tuple[str, ...], rate_hz: float, unit: str | None, scale: float) -> Shape:
+    """A sender repeats these in each message, so they are checked once."""
+    if not 0 < len(names) <= MAX_CHANNELS:
+        raise ValueError(f"it must have 1 to {MAX_CHANNELS} channels")
+    if not 0 < abs(scale) < _LARGEST:
+        raise ValueError("its scale must be a number other than 0")
+    if not 0 < rate_hz < math.inf:
+        raise ValueError("its rate must be above 0")
+    layout(shape := Shape(names, float(f"{rate_hz:.7g}"), unit))
+    return shape
+
+
+def _rows(values: Array, shape: Shape) -> Array:
+    width = len(shape.names)
+    if not values.size or values.size % width or values.shape[1:] not in ((), (width,)):
+        raise ValueError(f"its samples are not whole rows of {width} channels")
+    if values.size / width > MAX_SECONDS * shape.rate_hz:
+        raise ValueError(f"its samples may last at most {MAX_SECONDS:g} s")
+    return values.reshape(-1, width)
+
+
+def _from_json(payload: bytes) -> Message:
+    fields = _DECODER.decode(payload.removeprefix(b"\xef\xbb\xbf"))
+    shape = _shape(tuple(fields.channels), fields.rate_hz, fields.unit, fields.scale)
+    if not set(fields.lead_off) <= set(shape.names):
+        raise ValueError("lead_off names a channel that it does not have")
     try:
         values = np.asarray(fields.samples, float)
     except (ValueError, TypeError):  # rows of different lengths
         values = np.empty(0)
-    if not values.size or values.size % width or values.shape[1:] not in ((), (width,)):
-        raise ValueError(f"its samples are not whole rows of {width} channels")
-    if not 0 < abs(fields.scale) < _LARGEST:
-        raise ValueError("its scale must be a number other than 0")
-    if not 0 < fields.rate_hz < math.inf or values.size / width > MAX_SECONDS * fields.rate_hz:
-        raise ValueError(f"its rate must be above 0, and its samples last at most {MAX_SECONDS:g} s")
-    if not set(fields.lead_off) <= set(fields.channels):
-        raise ValueError("lead_off names a channel that it does not have")
-    shape = Shape(tuple(fields.channels), float(f"{fields.rate_hz:.7g}"), fields.unit)
-    layout(shape)
-    missing = values == MISSING if binary else np.abs(values) > _LARGEST
-    samples = (np.where(missing, np.nan, values) * fields.scale).reshape(-1, width)
-    off = tuple(name in fields.lead_off for name in fields.channels)
-    return Message(shape, fields.index % INDEX_TURN, samples, off, fields.boot)
+    values[np.abs(values) > _LARGEST] = np.nan
+    off = tuple([name in fields.lead_off for name in shape.names])
+    return Message(shape, fields.index % INDEX_TURN, _rows(values, shape) * fields.scale, off, fields.boot)
 
 
-def _from_binary(payload: bytes) -> _Json:
+@functools.lru_cache(maxsize=256)
+def _binary_form(names: bytes, rate_hz: float, unit: int, scale: float, off: int) -> tuple[Shape, float, tuple[bool, ...]]:
+    scale = float(f"{scale:.7g}")
+    shape = _shape(msgspec.convert(names.decode().split(","), tuple[_Name, ...]), rate_hz, UNITS[unit], scale)
+    return shape, scale, tuple(bool(off >> k & 1) for k in range(len(shape.names)))
+
+
+def _from_binary(payload: bytes) -> Message:
     _, unit, length, index, boot, off, rate_hz, scale = HEADER.unpack_from(payload)
     start = HEADER.size + length
     if unit >= len(UNITS) or len(payload) < start or (len(payload) - start) % 2:
         raise ValueError("its unit or its length is wrong")
-    names = msgspec.convert(payload[HEADER.size : start].decode().split(","), list[_Name])
-    return _Json(
-        index=index,
-        boot=boot,
-        rate_hz=rate_hz,
-        channels=names,
-        unit=UNITS[unit],
-        scale=float(f"{scale:.7g}"),
-        lead_off=[name for k, name in enumerate(names) if off >> k & 1],
-        samples=np.frombuffer(payload, "<i2", offset=start),  # type: ignore[arg-type]
-    )
+    shape, scale, lead_off = _binary_form(payload[HEADER.size : start], rate_hz, unit, scale, off)
+    counts = _rows(np.frombuffer(payload, "<i2", offset=start), shape)
+    samples = counts.astype(float)
+    samples *= scale
+    if payload.find(_MISSING_BYTES, start) >= 0:
+        samples[counts == MISSING] = np.nan
+    return Message(shape, index, samples, lead_off, boot)
 
 
 def to_json(message: Message) -> bytes:

@@ -76,6 +76,9 @@ class Order:
             del self._seen[next(iter(self._seen))]
         if self._last is None:
             return [self._pass(message, wall_s, None)]
+        if not (self._held or self._strays) and _continues(message, self._last.message):
+            self._turns, self._passed = 0, self._last
+            return [self._pass(message, wall_s, 0)]
         fits = _follows(message, self._last.message, wall_s - self._last.wall_s + self._late_s)
         for k, (last, last_s) in enumerate(self._rivals):
             theirs = _continues(message, last) if fits else _follows(message, last, wall_s - last_s)
@@ -105,7 +108,7 @@ class Order:
 
     def due(self, wall_s: float) -> list[Ordered]:
         """The held messages that need wait no longer."""
-        ordered = self._release(wall_s)
+        ordered = self._release(wall_s) if self._held else []
         if len(self._strays) > 1 and self._last:
             last = self._last.message
             pause_s = WAIT_S + 2 * len(last.samples) / last.shape.rate_hz

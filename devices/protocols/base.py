@@ -88,19 +88,19 @@ class Leads:
     def __init__(self, channels: Sequence[Channel]) -> None:
         self._names = [channel.name for channel in channels]
         self._ecg = np.array([channel.kind is Kind.ECG for channel in channels])
-        self._off = np.zeros(len(channels), bool)
+        self._off, self._any_off = np.zeros(len(channels), bool), False
         self._flags = {name: Flag("lead_off", name) for name in (None, *self._names)}
 
     def mark(self, run: Run, off: Array | None) -> list[Item]:
         """`off` has the shape of the samples; None means that all leads are on."""
-        if not len(run.samples) or (off is None and not self._off.any()):
+        if not len(run.samples) or (off is None and not self._any_off):
             return [run]
         off = np.zeros(run.samples.shape, bool) if off is None else off
         run.samples[off] = np.nan
         changes = np.flatnonzero((off != np.vstack([self._off, off[:-1]])).any(axis=1)).tolist()
         items: list[Item] = [Run(run.samples[: changes[0] if changes else None], run.skipped, run.jumped)]
         for start, end in zip(changes, [*changes[1:], None], strict=False):
-            self._off = off[start].copy()
+            self._off, self._any_off = off[start].copy(), bool(off[start].any())
             every = bool(self._ecg.any() and self._off[self._ecg].all())
             items += self._flags[None].set(every, 0.0)
             for name, present in zip(self._names, self._off.tolist(), strict=True):

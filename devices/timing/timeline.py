@@ -76,17 +76,17 @@ class Timeline:
 
     def add(self, items: Sequence[Item], wall_s: float | None = None) -> None:
         """Take what arrived together. Without a time, only what the bytes tell becomes a gap."""
-        runs = [item for item in items if isinstance(item, Run)]
         if wall_s is None:
             self.settle(math.inf)
             self._place(items, 0, None)
         elif items:
             self._tend(wall_s)
-            span = sum(len(run.samples) + (run.skipped or 0) for run in runs)
-            unsure = next((run for run in runs if run.skipped is None or run.jumped), None)
-            self._arrivals.append(_Arrival(wall_s, items, span, unsure))
-            if runs:
-                self._deadline_s = wall_s + self.clock.frame_s + SILENT_S
+            self._arrivals.append(arrival := _Arrival(wall_s, items, 0, None))
+            for run in items:
+                if type(run) is Run:
+                    arrival.span += len(run.samples) + (run.skipped or 0)
+                    arrival.unsure = arrival.unsure or (run if run.skipped is None or run.jumped else None)
+                    self._deadline_s = wall_s + self.clock.frame_s + SILENT_S
 
     def disconnect(self) -> None:
         """The device is known to be away, so there is no need to wait."""
@@ -111,6 +111,11 @@ class Timeline:
         """All that is laid down. A finding waits for the sample that it is about, unless there will be none."""
         if last:
             self.settle(math.inf)
+        alone = self._rows[0] if len(self._rows) == 1 and not self._findings else None
+        if alone is not None and alone.flags.carray and len(alone) <= _PIECE_ROWS:  # as nearly always: no copy
+            block = Block(self.channels, self._given, self._rows.pop())
+            self._given += len(alone)
+            yield Batch([block], block.end_s, [])
         self._findings.sort(key=attrgetter("at"))
         while self._rows or (last and self._findings):
             rows, room = [np.empty((0, len(self.channels)))], _PIECE_ROWS
@@ -189,13 +194,12 @@ class Timeline:
 
     def _place(self, items: Sequence[Item], unseen: int, before: Run | None) -> None:
         filled = self._filled
-        runs = [item for item in items if isinstance(item, Run)]
-        before = before or next(iter(runs), None)
         waiting: list[Condition | Index | Note] = []
         for item in items:
             if not isinstance(item, Run):
                 waiting.append(item)
                 continue
+            before = before or item
             missing = (item.skipped or 0) + (unseen if item is before else 0)
             self._gap(missing - filled)
             filled = max(0, filled - missing)
