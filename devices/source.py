@@ -74,6 +74,8 @@ class Feed(Source):
 
     head_start_s = 0.0  # signal before this moment is history, delivered at once
     resumes = False  # whether `stream` may be called again after an error, and then goes on where it stopped
+    follows: "Feed | None" = None  # a hub's feed whose bed this one takes over, with other channels, when that ends
+    new_patient = False  # whether the stay ends with that one
 
     def stream(self) -> AsyncIterator[Batch]:
         raise NotImplementedError

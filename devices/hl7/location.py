@@ -56,8 +56,6 @@ class _Over(Exception):
 
 
 class Sender(StampedFeed):
-    """`follows` is the feed whose bed it is to take, and `new_patient` whether the stay ends with that one."""
-
     follows: "Sender | None"
 
     def __init__(self, name: str, timeline: StampedTimeline, follows: "Sender | None", new_patient: bool) -> None:

@@ -110,6 +110,17 @@ class Stays:
         self._told.pop(("device_lost", None), None)
         yield from self._begin(self._new_bed(self._patient), handover)
 
+    def follow(self, feed: Feed) -> Iterator[Step]:
+        """Signal time begins again with this feed, and so `admission` rises, even if the patient is the same."""
+        Bed(self.bed.name, feed, self._given)  # raises if its channels do not fit
+        self.feed, self._recent, self._origin_s = feed, Recent(), 0.0
+        if feed.new_patient:
+            yield from self._admit(Command(action="admit", by="the monitor", text="its sender names a new patient"), 0)
+        else:
+            handover = structs.replace(self.handover(), admission=self.bed.admission + 1)
+            handover.unseen = [structs.replace(alarm, t=alarm.t - self.bed.now_s) for alarm in handover.unseen]
+            yield from self._begin(self._new_bed(self._patient), handover)
+
     def _resume(self, sign: Sign) -> Iterator[Step]:
         if self.bed.stay == "standby":
             yield from self.command(Command(action="resume", by="the monitor", text=sign.reason))

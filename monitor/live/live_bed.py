@@ -78,6 +78,7 @@ class LiveBed:
         self.hub, self.outlet = hub, Outlet(services.bus)
         self.earlier: Handover | None = None  # from before a restart; it is taken up at the start
         self.task: asyncio.Task[None] | None = None
+        self.next_feeds: list[Feed] = []
         self.started = self.ended = False
         self.listening = False  # whether silence is the feed's doing
         self._stays, self._services = Stays(name, feed, config, self._defer), services
@@ -139,6 +140,13 @@ class LiveBed:
         self._size = Watch(feed.channels)
         self.listening = False
         self._silent_beats, self._lost = 0, False
+
+    def follow(self, feed: Feed) -> None:
+        """The feed has ended, and its sender goes on as this one."""
+        self.finish()
+        feed.start = feed.start or datetime.now(UTC)
+        self._carry_out(self._stays.follow(feed))
+        self._size = Watch(feed.channels)
 
     async def watch(self) -> None:
         """Until the feed ends. An error that it cannot go on after is raised."""
@@ -270,7 +278,7 @@ class LiveBed:
         return not isinstance(self.feed, Paced) and self.bed.now_s + self.bed.admission > 0
 
     def _stays_on(self, bed: Bed) -> bool:
-        return bed is self.bed and bed.stay in ("admitted", "standby") and bool(bed.source.channels)
+        return bed is self.bed and bed.stay in ("admitted", "standby") and bool(bed.source.channels or bed.now_s)
 
     def _active(self, code: str) -> Alarm | None:
         return next((a for a in self.bed.engine.standing if a.code == code and a.state == "active"), None)

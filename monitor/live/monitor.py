@@ -264,9 +264,12 @@ class Monitor:
 
     def _receive(self, feed: Feed, hub: Hub) -> None:
         live = self.live.get(feed.name[:MAX_NAME])
+        followed = (each for each in self.live.values() if feed.follows in (each.feed, *each.next_feeds))
         try:
             with blaming(feed.name):
-                if live and isinstance(live.feed, Vacancy):
+                if (same := next(followed, None)) and same.task and not same.task.done():
+                    same.next_feeds.append(feed)
+                elif live and isinstance(live.feed, Vacancy):
                     live.attach(feed)
                     live.hub, live.task = hub, self._spawn(self._watch(live))
                 elif not self._over.is_set():
@@ -286,6 +289,9 @@ class Monitor:
         whole = False
         try:
             await live.watch()
+            while live.next_feeds:
+                live.follow(live.next_feeds.pop(0))
+                await live.watch()
             whole = True
         except Exception as error:
             self._failed(f"the source of bed {live.bed.name}", error)
