@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from devices import Beats, Paced, Samples
-from dsp import Alarm, InputError, Patient, Stay
+from devices import Beats, Paced, Recording, Samples
+from devices.numerics import Alert, Alerts, Numeric, numerics
+from dsp import Alarm, Batch, InputError, Patient, Stay
 from monitor import BedConfig, Command
 from monitor.bed.stays import Stays
 from simulators import simulate
@@ -66,6 +67,32 @@ def test_fibrillation_on_an_unwatched_bed_is_announced(action, before):
 def test_a_patient_who_never_left_is_watched_again():
     _, told = play(joined(heart("sinus", 70)), {20: "standby"})
     assert changes(told) == [(20, "standby"), (pytest.approx(50, abs=1.5), "admitted")]
+
+
+class NumbersAlone(Recording):
+    def __init__(self, at, finding):
+        super().__init__("gateway", ())
+        finding.at, self._finding = at, finding
+
+    def read(self):
+        yield Batch((), 100.0, [self._finding])
+
+
+@pytest.mark.parametrize("action", ["standby", "discharge"])
+@pytest.mark.parametrize(
+    ("at", "finding", "resumed_s"),
+    [
+        (70, lambda: numerics([Numeric(147842, 64, 264864)]), 70.5),
+        (30, lambda: numerics([Numeric(147842, 64, 264864)]), None),  # the patient has not left yet
+        (70, lambda: numerics([Numeric(147842, None, 264864), Numeric(150021, 120, 266016)]), None),
+        (30, lambda: Alerts().set("a", Alert("Asystole", "high", "physiological"))[0], 33),
+        (30, lambda: Alerts().set("a", Alert("Leads off", "high", "technical"))[0], None),
+    ],
+)
+def test_a_bed_without_waves_resumes_on_the_devices_word(action, at, finding, resumed_s):
+    _, told = play(NumbersAlone(at, finding()), {20: action})
+    assert changes(told)[1:] == ([(resumed_s, "admitted")] if resumed_s else [])
+    assert [alarm.message for alarm in started(between(told))] == ["Device: Asystole"] * (resumed_s == 33)
 
 
 def test_a_fetal_heart_resumes_a_labour_bed():
