@@ -13,7 +13,7 @@ from dsp.vitals.intake import Intake
 from dsp.vitals.oximetry import Oximetry
 from dsp.vitals.oxygen import Oxygen
 from dsp.vitals.pressure import LEAST_PULSE_MMHG, Pressure, mmhg_per_unit
-from dsp.vitals.pulse import IN_ARREST, Pulse
+from dsp.vitals.pulse import Pulse
 from dsp.vitals.pulse_wave import PulseWave
 
 _LEAST_RATES_HZ = {
@@ -95,7 +95,7 @@ class Vitals(Stage):
             self._bpm = heart.bpm if heart.beating(at) else by_pulse or self._bpm
             chest.advance(at, [intake.until(at) for intake in self._chests], self._bpm, needed, found)
         if oxygen:
-            doubt = IN_ARREST if heart.arrested else "no pulse is seen" if pulse and pulse.stopped else None
+            doubt = heart.doubt or ("no pulse is seen" if pulse and pulse.stopped else None)
             oxygen.advance(at, [intake.until(at) for intake in self._probes], doubt, needed, found)
             self._oximetry.advance(at, oxygen.percent, found)
             if at >= self._minute_s:

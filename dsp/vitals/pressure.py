@@ -8,7 +8,6 @@ from dsp.jit import kernel
 from dsp.stage import Context, Finding
 from dsp.vitals.excursion import LOST_S, Excursion
 from dsp.vitals.heart import Heart
-from dsp.vitals.pulse import IN_ARREST
 from dsp.vitals.pulse_wave import PulseWave
 
 AVERAGED_S, UNPULSED_S = 8.0, 3.0  # whole beats of the first; without any, the samples of the second
@@ -69,8 +68,8 @@ class Pressure:
             self._wave = min(self._waves, key=lambda w: (w.bpm is None, not w.has_signal, w is not self._wave))
         values, validity, reason = self._measure()
         pulsing, mean = values["systolic_mmhg"] is not None, values["mean_mmhg"]
-        if validity == "valid" and self._heart.arrested:
-            validity, reason = "questionable", IN_ARREST
+        if validity == "valid" and self._heart.doubt:
+            validity, reason = "questionable", self._heart.doubt
         name = self._wave.channel.name
         found.append(Index(t=at, at=at, name="pressure", values=values, validity=validity, reason=reason, channel=name))
         self._in_use |= pulsing or (mean is not None and abs(mean) > OPEN_MMHG)

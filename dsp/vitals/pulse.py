@@ -8,7 +8,6 @@ from dsp.vitals.excursion import Excursion
 from dsp.vitals.heart import Heart
 from dsp.vitals.pulse_wave import PulseWave
 
-IN_ARREST = "the ECG shows an arrest"
 ALONE_S, URGENT_S = 4.0, 15.0  # without an ECG, a missing pulse calls this soon, and then at high priority
 BESIDE_ECG_S = 30.0  # beside a heartbeat it is only a probe that needs seeing to
 _EXTREME_S = 3.0
@@ -41,8 +40,8 @@ class Pulse:
             self.wave = min(self._waves, key=lambda w: (_ORDER[w.validity], not w.had_signal, w is not self.wave))
         wave, heart = self.wave, self._heart
         validity, reason = wave.validity, wave.reason
-        if validity == "valid" and heart.arrested:  # compressions make a fine pulse
-            validity, reason = "questionable", IN_ARREST
+        if validity == "valid" and heart.doubt:  # compressions make a fine pulse
+            validity, reason = "questionable", heart.doubt
         values = {"bpm": wave.bpm, "source": wave.channel.name}
         found.append(Index(t=at, at=at, name="pulse", values=values, validity=validity, reason=reason))
         self._watch_loss(at, needed, found)

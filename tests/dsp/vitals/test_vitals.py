@@ -201,6 +201,12 @@ def test_an_arrest_sounds_and_shows_no_reassuring_number(rhythm, trouble):
         assert not valid(events, name, key, 52), name
 
 
+def test_no_number_from_before_it_outlasts_the_first_alarm_of_an_arrest():
+    events = watch(only="rhythm,vitals", **patient(("sinus", 40), ("vfib", 40)))
+    first_s = started(events, "vtach", "vfib")[0].at
+    assert not valid(events, "pulse", "bpm", first_s) + valid(events, "pressure", "mean_mmhg", first_s)
+
+
 def test_a_heartbeat_without_a_pulse_sounds_by_the_line():
     waves, t = dict(patient(("sinus", 60))), clock(60)
     waves["ABP"] = np.where(t < 30, waves["ABP"], 20 + 60 * np.exp((30 - t) / 2))
