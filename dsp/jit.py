@@ -30,7 +30,8 @@ def _stamp(path: Path) -> bytes:
 
 
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
+    # Kernels keep the interpreter lock. Most take microseconds, and getting it back from a busy thread a millisecond.
+    options["error_model"] = "numpy"
     # Numba names a cache file after its function, so a changed stamp finds no old code.
     function.__qualname__ += f"_{_stamp(Path(function.__code__.co_filename)).hex()[:8]}"
     try:
@@ -40,10 +41,20 @@ def _compile(function: F, **options: Any) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile a sample loop: cached on disk, free of the GIL, with IEEE division."""
+    """Compile a sample loop: cached on disk, with IEEE division."""
     return _compile(function)
 
 
 def vector_kernel(function: F) -> F:
     """A kernel whose sums may be reordered for SIMD. NaN keeps its meaning."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+
+def cache_folder() -> Path | None:
+    """Where Numba keeps the compiled code of the packages, if anywhere."""
+
+    def probe() -> None:
+        pass
+
+    path = cast(Any, kernel(probe)).stats.cache_path
+    return path and Path(path).parent

@@ -109,7 +109,9 @@ def _from_json(payload: bytes) -> Message:
 
 
 @functools.lru_cache(maxsize=256)
-def _binary_form(names: bytes, rate_hz: float, unit: int, scale: float, off: int) -> tuple[Shape, float, tuple[bool, ...]]:
+def _binary_form(
+    names: bytes, rate_hz: float, unit: int, scale: float, off: int
+) -> tuple[Shape, float, tuple[bool, ...]]:
     scale = float(f"{scale:.7g}")
     shape = _shape(msgspec.convert(names.decode().split(","), tuple[_Name, ...]), rate_hz, UNITS[unit], scale)
     return shape, scale, tuple(bool(off >> k & 1) for k in range(len(shape.names)))

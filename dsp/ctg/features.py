@@ -9,7 +9,6 @@ from dsp.blocks import Array
 from dsp.ctg import textures
 from dsp.ctg.baseline import trimmed_mean
 from dsp.ctg.trace import RATE_HZ
-from dsp.entropy import count_matches, embed
 from dsp.jit import kernel
 from dsp.spectra import band_power, welch
 
@@ -116,14 +115,36 @@ def lempel_ziv_phrases(bits: Array) -> int:
     return phrases + (matched > 0)
 
 
+@kernel
+def _matches(first: Array, second: Array, third: Array, narrow: float, wide: float) -> Array:
+    """Four counts of 16 bits for each template: the pairs, then the triples, that match it within each tolerance.
+
+    Templates are sorted by their first point, so the candidates of each are one run, which is compared with SIMD.
+    """
+    counts, end = np.zeros(len(first), np.int64), 0
+    for i in range(len(first)):
+        while end < len(first) and first[end] - first[i] <= wide:
+            end += 1
+        a, b, c, later = first[i + 1 : end], second[i + 1 : end], third[i + 1 : end], counts[i + 1 : end]
+        own_a, own_b, own_c, total = first[i], second[i], third[i], 0
+        for j in range(len(later)):
+            apart_b, apart_c = abs(b[j] - own_b), abs(c[j] - own_c)
+            close, near = (a[j] - own_a <= narrow) & (apart_b <= narrow), apart_b <= wide
+            found = (close + (near << 32)) + ((close & (apart_c <= narrow)) << 16) + ((near & (apart_c <= wide)) << 48)
+            later[j] += found
+            total += found
+        counts[i] += total
+    return counts
+
+
 def _entropies(z: Array) -> list[float]:
     """ApEn, then SampEn, at both tolerances. Counting matches is the main cost of all features, so they share it."""
-    order = np.argsort(z)
-    pairs, triples = embed(z, order, 2), embed(z, order, 3)
-    last = int(np.argmax(order[order < len(z) - 1]))  # the one pair that starts no triple, which SampEn leaves out
+    order = np.argsort(z[:-1])
+    last = int(np.argmax(order))  # the one pair that starts no triple, which SampEn leaves out
+    counts = _matches(z[order], z[order + 1], np.append(z, np.nan)[order + 2], 0.15, 0.2)
     approximate, sample = [], []
-    for tolerance in (0.15, 0.2):
-        short, long = count_matches(pairs, 2, tolerance), count_matches(triples, 3, tolerance)
+    for shift in (0, 32):
+        short, long = counts >> shift & 0xFFFF, np.delete(counts >> (shift + 16) & 0xFFFF, last)
         approximate.append(float(np.log((short + 1) / len(short)).mean() - np.log((long + 1) / len(long)).mean()))
         sample.append(math.log((short.sum() - 2 * short[last]) / long.sum()) if long.any() else math.nan)
     return approximate + sample
@@ -189,9 +210,9 @@ def co_occurrence(band: str, image: Array) -> dict[str, float]:
     }
 
 
-def texture(x: Array) -> dict[str, float]:
+def texture(x: Array, painter: textures.Painter | None = None) -> dict[str, float]:
     values: dict[str, float] = {}
-    for band, image in textures.band_images(x).items():
+    for band, image in (painter or textures.Painter()).band_images(x).items():
         values |= co_occurrence(band, image)
         values |= {f"lbp_{band}_{k}": share for k, share in enumerate(textures.lbp(image))}
         for k, layer in enumerate(textures.sfta(image), 1):
@@ -199,8 +220,8 @@ def texture(x: Array) -> dict[str, float]:
     return values
 
 
-def _of_filled(x: Array, family: str, depth: int) -> dict[str, float]:
-    return morphological(x) | linear(x) | nonlinear(x) | spectral(x) | wavelet(x, family, depth) | texture(x)
+def _of_filled(x: Array, family: str, depth: int, painter: textures.Painter | None = None) -> dict[str, float]:
+    return morphological(x) | linear(x) | nonlinear(x) | spectral(x) | wavelet(x, family, depth) | texture(x, painter)
 
 
 @functools.cache
@@ -209,8 +230,10 @@ def names(family: str = "db5", depth: int = 5) -> tuple[str, ...]:
     return tuple(_of_filled(140 + np.sin(np.arange(LEAST_S * RATE_HZ)), family, depth))
 
 
-def thesis_features(bpm: Array, family: str = "db5", depth: int = 5) -> dict[str, float]:
+def thesis_features(
+    bpm: Array, family: str = "db5", depth: int = 5, painter: textures.Painter | None = None
+) -> dict[str, float]:
     """All are NaN with under five minutes of signal."""
     if np.isfinite(bpm).sum() < LEAST_S * RATE_HZ:
         return dict.fromkeys(names(family, depth), math.nan)
-    return _of_filled(fill_gaps(bpm), family, depth)
+    return _of_filled(fill_gaps(bpm), family, depth, painter)

@@ -27,7 +27,8 @@ def reading_features(bpm: Array) -> dict[str, float]:
     if np.isfinite(bpm).sum() < features.LEAST_S * RATE_HZ:
         return dict.fromkeys(FEATURES, math.nan)
     x = features.fill_gaps(bpm)
-    values, images = features.morphological(x) | features.linear(x) | features.wavelet(x), textures.band_images(x)
+    values = features.morphological(x) | features.linear(x) | features.wavelet(x)
+    images = textures.Painter().band_images(x)
     for band in _BANDS:
         values |= features.co_occurrence(band, images[band])
     return {name: float(values[name]) for name in FEATURES}

@@ -1,6 +1,7 @@
 """The analysis `ctg-risk`: a fetus's features, its risk of acidemia and a learned reading. Advice, never an alarm."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
@@ -10,6 +11,7 @@ from msgspec import Meta, Struct
 from dsp.ctg import features, reading
 from dsp.ctg.fetus import History
 from dsp.ctg.risk_features import MEASURE_OF, MEASURES, risk_features
+from dsp.ctg.textures import Painter
 from dsp.ctg.trace import RATE_HZ
 from dsp.events import Index, Validity
 from dsp.models import Model, for_task
@@ -65,6 +67,7 @@ class Risk(Stage):
         self._model = for_task(TASK, offered, settings.model)
         self._own_model, self._own_reader = settings.model is not None, settings.reading_model is not None
         self._reader = for_task(reading.TASK, offered if self._own_reader else reading.FEATURES, settings.reading_model)
+        self._painters: defaultdict[str | None, Painter] = defaultdict(Painter)
         self._preterm = weeks is not None and weeks < _TERM_WEEKS
 
     def warm_up(self) -> None:
@@ -86,7 +89,8 @@ class Risk(Stage):
         if self._wavelet and history.watched_s < features.WINDOW_S:  # counts and norms grow with the window
             values |= dict.fromkeys(features.names(*self._wavelet), np.nan)
         elif self._wavelet:
-            values |= features.thesis_features(history.bpm[-features.WINDOW_S * RATE_HZ :], *self._wavelet)
+            window, painter = history.bpm[-features.WINDOW_S * RATE_HZ :], self._painters[history.channel]
+            values |= features.thesis_features(window, *self._wavelet, painter)
         validity, reason = _validity(history, values["loss_30min_percent"])
         index = functools.partial(
             Index, t=history.at, at=history.at, validity=validity, reason=reason, channel=history.channel

@@ -19,6 +19,8 @@ LBP_BINS = 10
 
 _SEGMENT, _HOP, _NFFT = 256, 16, 1024
 _TAPER = np.hanning(_SEGMENT + 1)[:-1]
+_HZ = np.arange(_NFFT // RATE_HZ) * (RATE_HZ / _NFFT)
+_MINUTE = 60 * RATE_HZ
 _LEVELS = 8
 _THRESHOLDS = 4
 _RING = np.array([(0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)])
@@ -30,7 +32,7 @@ def spectrogram(bpm: Array) -> tuple[Array, Array, Array]:
     Hann windows of 64 s, each without its mean, are 4 s apart. One that holds NaN gives a column of NaN.
     """
     bpm = np.asarray(bpm, float)
-    frequencies_hz = np.arange(_NFFT // RATE_HZ) * (RATE_HZ / _NFFT)
+    frequencies_hz = _HZ.copy()
     if len(bpm) < _SEGMENT:
         return frequencies_hz, np.empty(0), np.empty((len(frequencies_hz), 0))
     pieces = np.lib.stride_tricks.sliding_window_view(bpm, _SEGMENT)[::_HOP]
@@ -41,13 +43,20 @@ def spectrogram(bpm: Array) -> tuple[Array, Array, Array]:
     return frequencies_hz, times_s, 10 * np.log10(np.maximum(density.T, 1e-12))
 
 
-def band_images(bpm: Array) -> dict[str, Array]:
-    """An 8-bit image for each band of a rate without gaps."""
-    frequencies_hz, _, db = spectrogram(bpm)
-    grey = np.clip((db - BLACK_DB) * (256 / (WHITE_DB - BLACK_DB)), 0, 255).astype(np.uint8)
-    return {
-        band: np.ascontiguousarray(grey[slice(*frequencies_hz.searchsorted(edges))]) for band, edges in BANDS_HZ.items()
-    }
+class Painter:
+    """Makes the grey images of one window after another. What the last had drawn a minute earlier is taken over."""
+
+    def __init__(self) -> None:
+        self._bpm, self._grey = np.empty(0), np.empty((len(_HZ), 0), np.uint8)
+
+    def band_images(self, bpm: Array) -> dict[str, Array]:
+        """An 8-bit image for each band of a rate without gaps."""
+        before = self._bpm[_MINUTE:][: len(bpm)]
+        same = np.argmin(np.append(before == bpm[: len(before)], False))
+        kept = max(0, (same - _SEGMENT) // _HOP + 1)
+        new = np.clip((spectrogram(bpm[kept * _HOP :])[2] - BLACK_DB) * (256 / (WHITE_DB - BLACK_DB)), 0, 255)
+        self._bpm, self._grey = bpm, np.hstack([self._grey[:, _MINUTE // _HOP :][:, :kept], new.astype(np.uint8)])
+        return {band: np.ascontiguousarray(self._grey[slice(*_HZ.searchsorted(hz))]) for band, hz in BANDS_HZ.items()}
 
 
 @kernel

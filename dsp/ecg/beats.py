@@ -64,7 +64,7 @@ class Detector:
         n_beats, n_statuses, n_judged = detector.detect(
             self._state, *ticks, self._judge, self._labeller, beats, statuses, judged, labelled
         )
-        return beats[:n_beats], statuses[:n_statuses], n_judged
+        return beats[:n_beats], statuses[:n_statuses], int(n_judged)
 
 
 class EcgBeats(Stage):

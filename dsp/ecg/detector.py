@@ -55,7 +55,7 @@ _PLAIN = 5.0  # log odds of N from which only a long pause makes it worth asking
 
 
 @vector_kernel
-def _trace(trace: Array, row: int, position: float, used: Array, logit: float, features: Array) -> None:
+def _trace(trace: Array, row: Count, position: float, used: Array, logit: float, features: Array) -> None:
     if row < len(trace):
         trace[row, 0], trace[row, 4] = position, logit
         for lead in range(len(used)):
@@ -93,7 +93,7 @@ def _judge(s: State, net: Array, tick: int, look: int) -> bool:
             size = s.size[lead] = describe(s, lead, tick, look)
             visible |= size > (LEAST_MV if s.calibrated[lead] else LEAST_COUNTS if tick < s.whole_until[lead] else TINY)
     if visible:
-        across_leads(net, s.candidate_features, s.used, s.work, s.logits)
+        across_leads(net, s.candidate_features[:], s.used, s.work, s.logits[:])
     return visible
 
 
@@ -172,13 +172,13 @@ def _label(s: State) -> int:
 
 
 @vector_kernel
-def _settle(s: State, net: Array, pause: float, similarity: float, trace: Array, traced: int) -> int:
+def _settle(s: State, net: Array, pause: float, similarity: float, trace: Array, traced: Count) -> int:
     """Label the last beat again, now that the pause after it is known. Returns its label if that changes, or -1."""
     before, interval = s.last_label, s.last_interval
     if before != Q and (s.last_doubted or pause > 1.12 * interval or len(trace) > 0):
         describe_pause(s, pause, similarity)
-        across_leads(net, s.label_features, s.last_used, s.work, s.logits)
-        _trace(trace, traced, s.last, s.last_used, s.logits[0], s.label_features)
+        across_leads(net, s.label_features[:], s.last_used, s.work, s.logits[:])
+        _trace(trace, traced, s.last, s.last_used, s.logits[0], s.label_features[:])
         s.last_label = _label(s)
     s.supraventricular += 0.04 * ((s.last_label == S) - s.supraventricular)
     if s.last_label == N and s.label_before == N and s.beats > 1:
@@ -209,8 +209,8 @@ def _may_hide_a_beat(s: State, position: float) -> bool:
 
 
 @vector_kernel
-def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: int) -> None:
-    sure, paced = 1 / (1 + np.exp(-s.logits[BEAT])), False
+def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: Count) -> None:
+    sure, paced = 1 / (1 + np.exp(-s.logits[BEAT])), np.bool_(False)
     for spike_at in (s.spike_at, s.cut_at[0], s.cut_at[1]):
         paced |= -4 <= tick - spike_at < _PACED_TICKS
     _try_patient(s, tick)
@@ -226,8 +226,8 @@ def _accept(s: State, net: Array, tick: int, row: Array, trace: Array, traced: i
     interval = s.usual if gap else min(interval, 500.0)
     row[PREVIOUS] = -1 if gap else _settle(s, net, interval, similarity, trace, 2 * traced + 1)
     width, p_wave = describe_beat(s, shape, similarity, interval, paced, noise)
-    across_leads(net, s.label_features, s.used, s.work, s.logits)
-    _trace(trace, 2 * traced, position, s.used, s.logits[0], s.label_features)
+    across_leads(net, s.label_features[:], s.used, s.work, s.logits[:])
+    _trace(trace, 2 * traced, position, s.used, s.logits[0], s.label_features[:])
 
     own = 0.0
     if s.seen_slow[s.dominant] and s.pace[s.dominant] > _BLOCK_TICKS and interval > 0.85 * s.pace[s.dominant]:
@@ -342,13 +342,13 @@ def _status(s: State, now: int, row: Array) -> None:
 def detect(
     state: Array, first: int, ticks: Array, cuts: Array, judge: Array, labeller: Array,
     beats: Array, statuses: Array, judged: Array, labelled: Array,
-) -> tuple[int, int, int]:  # fmt: skip
+) -> tuple[Count, Count, Count]:  # fmt: skip
     """Returns the numbers of beats, statuses and judged candidates. The last two arrays are traces, for training."""
     s = state[0]
     if s.first_tick < 0:
         s.first_tick = first
         forget_patient(s)
-    n_beats = n_statuses = n_judged = 0
+    n_beats = n_statuses = n_judged = np.int64(0)
     for k in range(len(ticks)):
         now = first + k
         _take(s, now, ticks[k], cuts[k])
@@ -365,7 +365,7 @@ def detect(
         while s.head < s.tail and now >= max(s.queue[s.head % QUEUE] + FIRST_LOOK, s.due):
             tick = s.queue[s.head % QUEUE]
             if _worth_judging(s, tick) and _judge(s, judge, tick, now - tick):
-                _trace(judged, n_judged, np.float64(tick), s.used, s.logits[BEAT], s.candidate_features)
+                _trace(judged, n_judged, np.float64(tick), s.used, s.logits[BEAT], s.candidate_features[:])
                 n_judged += 1
                 if not len(judged):  # training sees the network alone
                     s.logits[BEAT] += _prior(s, tick)

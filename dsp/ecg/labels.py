@@ -85,7 +85,7 @@ def _rhythm(s: State) -> tuple[float, float, float, float]:
 
 @vector_kernel
 def describe_beat(
-    s: State, shape: int, similarity: float, interval: float, paced: bool, noise: Array
+    s: State, shape: int, similarity: float, interval: float, paced: bool | np.bool_, noise: Array
 ) -> tuple[float, float]:
     """Fill the features of `s.beat` on each lead. Returns its width and P-wave correlation over the leads."""
     dominant, window = s.dominant, np.int64(2 * QRS)

@@ -14,7 +14,7 @@ from dsp.ecg.inputs import NAMES, UNNAMED
 from dsp.errors import InputError
 from dsp.jit import vector_kernel
 
-# Callers pass a constant as np.int64, or Numba would compile the callee anew for each value.
+# Callers pass a constant as np.int64, and a record's field as a slice, or Numba would compile the callee anew for each.
 Count = int | np.int64
 
 MAX_LEADS = 3
@@ -88,7 +88,7 @@ def across_leads(net: Array, features: Array, used: Array, work: Array, out: Arr
     second = work[FIRST + 2 * SECOND + JOINT :][: SECOND + 4]
     for j in range(2 * SECOND):
         pooled[j] = 0
-    offset: Count = 0
+    offset: Count = np.int64(0)
     total = np.float64(0)
     for lead in range(len(used)):
         if used[lead]:

@@ -29,7 +29,7 @@ MOST_MISSING = 0.45  # of a window
 
 
 @vector_kernel
-def prepare(ticks: Array, end: int, lead: int, calibrated: bool, x: Array) -> float:
+def prepare(ticks: Array, end: int, lead: int, calibrated: bool | np.bool_, x: Array) -> float:
     """Fill `x` with the network's input for the window before `end`. Returns its RMS, or 0 if much of it is missing."""
     missing, mean = 0, 0.0
     for i in range(INPUTS):
@@ -122,7 +122,7 @@ def verdicts(
         if plain:
             continue
         for lead in range(ticks.shape[1]):
-            trusted = trusted or (not left_out[k] >> lead & 1 and prepare(ticks, ends[k], lead, False, x) > 0)
+            trusted = trusted or (not left_out[k] >> lead & 1 and prepare(ticks, ends[k], lead, np.bool_(False), x) > 0)
         total = odds = fibrillation = ventricular = 0.0
         most, least, noisy, flat = -SURE, SURE, 1.0, 0
         for lead in range(ticks.shape[1]):

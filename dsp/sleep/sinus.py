@@ -9,7 +9,7 @@ _SHORTEST_S, _LONGEST_S = 0.3, 2.5
 
 
 @kernel
-def _quantile(x: Array, centre: int, reach: int, share: float, near: Array) -> float:
+def _quantile(x: Array, centre: int, reach: np.int64, share: float, near: Array) -> float:
     n = 0
     for j in range(max(centre - reach, 0), min(centre + reach + 1, len(x))):
         if not np.isnan(x[j]):
@@ -25,16 +25,16 @@ def _sinus(rr_s: Array, tolerance: float) -> Array:
     shared, near, last = rr_s.copy(), np.empty(21), np.nan
     for i in range(len(rr_s)):
         # Missed beats leave a multiple of the interval. A slowing in apnea can reach as far, but not in one step.
-        if rr_s[i] > 1.6 * last and rr_s[i] > 1.6 * _quantile(rr_s, i, 10, 0.3, near):
+        if rr_s[i] > 1.6 * last and rr_s[i] > 1.6 * _quantile(rr_s, i, np.int64(10), 0.3, near):
             beats = np.rint(rr_s[i] / last)
             shared[i] = rr_s[i] / beats if beats <= 3 else np.nan
         if not _SHORTEST_S <= shared[i] <= _LONGEST_S:
             shared[i] = np.nan
-        elif shared[i] > 0.75 * _quantile(rr_s, i, 3, 0.4, near) or np.isnan(last):
+        elif shared[i] > 0.75 * _quantile(rr_s, i, np.int64(3), 0.4, near) or np.isnan(last):
             last = shared[i]
     sinus, premature = shared.copy(), False
     for i in range(len(rr_s)):
-        ratio = np.nan if np.isnan(shared[i]) else shared[i] / _quantile(shared, i, 2, 0.5, near)
+        ratio = np.nan if np.isnan(shared[i]) else shared[i] / _quantile(shared, i, np.int64(2), 0.5, near)
         if not 1 / (1 + tolerance) < ratio < (1.02 if premature else 1 + 1.5 * tolerance):
             sinus[i] = np.nan
         premature = ratio <= 1 / (1 + tolerance)

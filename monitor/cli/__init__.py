@@ -7,7 +7,7 @@ import sys
 
 COMMANDS = (
     "demo", "run", "analyze", "info", "replay", "alarms", "central",
-    "review", "report", "export", "features", "train", "evaluate", "ports",
+    "review", "report", "export", "features", "train", "evaluate", "ports", "compile",
 )  # fmt: skip
 ABOUT = "A streaming bedside monitor for ECG and CTG. It is not a certified medical device: never rely on it for care."
 

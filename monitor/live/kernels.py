@@ -5,19 +5,12 @@ import contextlib
 import logging
 
 from devices.source import Source
-from dsp.blocks import TWELVE_LEADS, Channel, Kind
 from dsp.errors import InputError
 from dsp.stage import Condition
 from monitor.bed import Bed
 from monitor.config import BedConfig
+from monitor.config.compiling import ANY_SOURCE
 from monitor.live.live_bed import SILENT_BEATS, LiveBed
-
-# Kernels do not depend on rates or the number of leads, so these stand for whatever a sender may bring.
-_ANY_SENDER = (
-    tuple(Channel(lead, Kind.ECG, 500.0, "mV") for lead in TWELVE_LEADS),
-    (Channel("II", Kind.ECG, 250.0, "mV"), *(Channel(k, k, 250.0, "") for k in (Kind.PLETH, Kind.ABP, Kind.RESP))),
-    tuple(Channel(kind, kind, 4.0, "") for kind in (Kind.FHR, Kind.MHR, Kind.TOCO)),
-)
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +26,7 @@ class Kernels:
             self._warm.add(_needs(bed))
 
     def warm_up_for_senders(self, config: BedConfig) -> None:
-        for channels in _ANY_SENDER:
+        for channels in ANY_SOURCE:
             with contextlib.suppress(InputError):  # these settings are for other channels
                 self.warm_up(Bed("any", Source("any", channels), config))
 

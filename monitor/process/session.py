@@ -9,6 +9,8 @@ from typing import Any, BinaryIO
 
 from typer import Exit
 
+from monitor.config.analyses import ANALYSES
+from monitor.config.compiling import with_help
 from monitor.console import announcing_compilation, event_file, say
 from monitor.live.monitor import Monitor
 from monitor.outputs.event_log import EventLog
@@ -88,6 +90,12 @@ async def _session(monitor: Monitor, events: str | None, duration_s: float | Non
         monitor.errors.append(log.problem)
 
 
+def _analyses(monitor: Monitor) -> list[str]:
+    """Those that its beds need, in the order in which they are prepared. A hub's senders may need any."""
+    wanted = {name for bed in monitor.beds.values() for each in bed.analyses for name in (each, *ANALYSES[each].needs)}
+    return [name for name in ANALYSES if name in wanted or monitor.hubs]
+
+
 def run_session(
     monitor: Monitor, events: str | None = None, duration_s: float | None = None, around: Around = ()
 ) -> None:
@@ -98,7 +106,7 @@ def run_session(
         for note in bed.source.notes:
             say(f"{name}: {note}")
     with announcing_compilation():
-        with service.interruptible():
+        with service.interruptible(), with_help(_analyses(monitor)):
             monitor.warm_up()
         asyncio.run(_session(monitor, events, duration_s, around))
     for error in monitor.errors:

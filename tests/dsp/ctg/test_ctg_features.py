@@ -118,12 +118,12 @@ def test_the_spectrogram_matches_scipy(bpm):
     f, t, density = signal.spectrogram(bpm, 4, "hann", 256, 240, 1024)
     for ours, theirs in zip(textures.spectrogram(bpm), (f[:256], t, 10 * np.log10(density[:256])), strict=True):
         np.testing.assert_allclose(ours, np.maximum(theirs, -120), atol=1e-6)
-    assert textures.band_images(bpm)["vlf"].shape == (8, 435)
+    assert textures.Painter().band_images(bpm)["vlf"].shape == (8, 435)
 
 
 @pytest.mark.parametrize("band", textures.BANDS_HZ)
 def test_glcm_matches_scikit_image(bpm, values, band):
-    image = textures.band_images(bpm)[band]
+    image = textures.Painter().band_images(bpm)[band]
     for angle in textures.ANGLES:
         matrix = graycomatrix(image // 32, [1], [-np.radians(angle)], 8, normed=True)  # its rows count downwards
         expected = [graycoprops(matrix, name)[0, 0] for name in ("contrast", "correlation", "ASM")]
@@ -132,7 +132,7 @@ def test_glcm_matches_scikit_image(bpm, values, band):
 
 
 def test_lbp_matches_scikit_image(bpm, values):
-    image = textures.band_images(bpm)["vlf"]
+    image = textures.Painter().band_images(bpm)["vlf"]
     sums, counts = integral_image(image).astype(np.float32), np.zeros(10)
     for row, column in np.ndindex(image.shape[0] - 2, image.shape[1] - 2):
         bits = f"{multiblock_lbp(sums, row, column, 1, 1):08b}"
@@ -142,7 +142,7 @@ def test_lbp_matches_scikit_image(bpm, values):
 
 
 def test_sfta_matches_scikit_image(bpm):
-    image = textures.band_images(bpm)["lf"] // 5  # its search for thresholds is exhaustive
+    image = textures.Painter().band_images(bpm)["lf"] // 5  # its search for thresholds is exhaustive
     cuts = threshold_multiotsu(image, 5)
     layers = [(image > low) & (image <= high) for low, high in itertools.pairwise(cuts)]
     for found, layer in zip(textures.sfta(image), layers + [image > cut for cut in cuts], strict=True):
@@ -166,3 +166,12 @@ def test_flat_and_missing_signals_give_every_key_and_no_warning(x, values):
     found = features.thesis_features(x)
     assert list(found) == list(values)
     assert np.isnan(found["sampen_20"]) and not np.isinf(list(found.values())).any()
+
+
+@pytest.mark.parametrize("revised", [0, 1, 300, 6959])
+def test_columns_taken_over_from_the_last_minute_are_those_drawn_afresh(revised):
+    bpm = 140 + np.cumsum(np.random.default_rng(0).normal(0, 0.5, 7440))
+    painter, later = textures.Painter(), bpm[240:].copy()
+    painter.band_images(bpm[:7200])
+    later[6960 - revised :] += 9
+    np.testing.assert_equal(painter.band_images(later), textures.Painter().band_images(later))
