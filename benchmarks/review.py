@@ -21,7 +21,7 @@ from pathlib import Path
 from ecg import BEDSIDE, write_records
 from screen import FLAGS
 
-PLACES = 100
+PLACES = 50
 # Resolves once the place is painted: a task queued from an animation frame runs after that frame.
 GO = """(hash) => new Promise((done) => {
   const began = performance.now();
@@ -70,11 +70,16 @@ def measure(day: Path, chromium: str) -> None:
         print(f"peak {peak_mb:.0f} MB", flush=True)
         return cpu_s
 
+    def page_cpu_s() -> float:
+        return next(m["value"] for m in probe.send("Performance.getMetrics")["metrics"] if m["name"] == "TaskDuration")
+
     print(f"The day takes {day.stat().st_size / 1e6:.0f} MB")
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium, args=FLAGS).new_page()
         page.set_viewport_size({"width": 1920, "height": 1080})
         page.set_default_timeout(600_000)
+        probe = page.context.new_cdp_session(page)
+        probe.send("Performance.enable", {"timeDomain": "threadTicks"})
         began_s, command = time.monotonic(), [*BEDSIDE, "review", str(day), "--web", "127.0.0.1:0"]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
             try:
@@ -82,13 +87,14 @@ def measure(day: Path, chromium: str) -> None:
                 page.locator(".look[data-ready=true]").wait_for()
                 cpu_s = tell("From the command to the whole overview", began_s, 0.0)
                 for speed in (25, 6.25, 1.5):
-                    chance = random.Random(speed)
+                    chance, drawing_s = random.Random(speed), page_cpu_s()
                     took_ms = [page.evaluate(GO, f"t={chance.uniform(0, 86400)}&speed={speed}") for _ in range(PLACES)]
                     before_s, (cpu_s, peak_mb) = cpu_s, used(server.pid)
                     print(
                         f"A place at {speed} mm/s, until painted: median {statistics.median(took_ms):.0f} ms, "
-                        f"worst of {PLACES} {max(took_ms):.0f} ms; {1000 * (cpu_s - before_s) / PLACES:.0f} ms of "
-                        f"the server's CPU, peak {peak_mb:.0f} MB"
+                        f"worst of {PLACES} {max(took_ms):.0f} ms; CPU of the server "
+                        f"{1000 * (cpu_s - before_s) / PLACES:.0f} ms and of the page "
+                        f"{1000 * (page_cpu_s() - drawing_s) / PLACES:.0f} ms; peak {peak_mb:.0f} MB"
                     )
                 began_s = time.monotonic()
                 page.get_by_role("tab", name="HRV").click()

@@ -11,6 +11,8 @@ from typer import Argument, Option
 from dsp.errors import InputError
 from monitor.cli.shared import flags
 from monitor.cli.shared.review import Duration, Reanalyze, open_review
+from monitor.config.analyses import choose
+from monitor.config.sources import blaming
 from monitor.console import printable, say
 from monitor.offline.review import Review
 from monitor.outputs.web.settings import Settings
@@ -60,7 +62,11 @@ def review(
     bed_flags, reviews = flags.bed_flags(only, sex, age, paced, weeks), {}
     for name, spec in zip(_names(files), files, strict=True):
         try:
-            reviews[name] = open_review(spec, options, bed_flags, config, reanalyze, duration, served=True)
+            opened = open_review(spec, options, bed_flags, config, reanalyze, duration, served=True)
+            if not opened.stored:
+                with blaming(spec):
+                    choose(opened.recording.channels, opened.settings.get("only"))
+            reviews[name] = opened
         except InputError as error:
             if len(files) == 1:
                 raise

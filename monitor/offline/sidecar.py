@@ -1,5 +1,6 @@
 """The file of corrections beside a recording. The format is laid down in docs/review.md."""
 
+import codecs
 import contextlib
 import hashlib
 import os
@@ -72,7 +73,7 @@ class Sidecar:
                 return [], []
             if not self.path.is_file() or self.path.stat().st_size > _MAX_BYTES:
                 raise InputError(f"{self.path.name} is no file of corrections")
-            text = self.path.read_bytes()
+            text = self.path.read_bytes().removeprefix(codecs.BOM_UTF8)
             if (version := msgspec.json.decode(text, type=_Version).version) != VERSION:
                 raise InputError(f"{self.path.name} has format version {version}; upgrade Bedside")
             saved = msgspec.json.decode(text, type=Saved)

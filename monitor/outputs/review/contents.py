@@ -17,7 +17,7 @@ from monitor.offline.beats import BeatSeries
 from monitor.offline.review import Occurrence, follow
 from monitor.offline.stretches import Stretch, united
 
-TRENDS = {
+TRENDS: dict[str, tuple[str, ...]] = {
     "hr": ("bpm",),
     "fhr": ("bpm", "baseline_bpm"),
     "pulse": ("bpm",),
@@ -28,12 +28,13 @@ TRENDS = {
     "intervals": ("qtc_ms",),
     "apnea_minute": ("probability",),
     "ctg_class": ("figo", "stv_ms", "contractions_per_10min"),
+    "device": (),  # whatever it sends
 }
 MEASURED = ("rhythm", "intervals", "lvh")  # kept whole, for the twelve-lead sheet
-MAX_TRENDS = 40  # a device may send hundreds of numerics
+MAX_TRENDS = 48  # a device may send hundreds of numerics, and gets half of these
 _MEASURED_EVERY_S = 10.0
 _GRADES = {"normal": 1, "suspicious": 2, "pathological": 3}
-_READ = {*TRENDS, *MEASURED, "device"}
+_READ = {*TRENDS, *MEASURED}
 
 
 class _Index(Struct, tag_field="type", tag="index", gc=False):
@@ -102,18 +103,21 @@ class Contents:
             raise InputError(f"its events are damaged ({error})") from None
 
     def _add_index(self, index: _Index) -> None:
-        values, name = _VALUES.decode(index.values), index.name
-        for key in values if name == "device" else TRENDS.get(name, ()):
-            if (rows := self._trends.get((name, key, index.channel))) is None:
-                if values.get(key) is None or (name == "device" and len(self._trends) >= MAX_TRENDS):
-                    continue
-                rows = self._trends[name, key, index.channel] = array("d")
-            value = _GRADES.get(str(values.get(key))) if key == "figo" else values.get(key)
-            known = isinstance(value, int | float) and index.validity != "unavailable"
-            rows.extend((index.t, value if known else math.nan, index.validity == "valid"))
+        name, validity = index.name, index.validity
         if name in MEASURED:
             index.values = index.values.copy()
             self._measured[name].append(index)
+        if name not in TRENDS:
+            return
+        values: dict[str, Any] = _VALUES.decode(index.values)
+        for key in TRENDS[name] or values:
+            value: Any = _GRADES.get(str(values.get(key))) if key == "figo" else values.get(key)
+            if (rows := self._trends.get((name, key, index.channel))) is None:
+                if value is None or len(self._trends) >= (MAX_TRENDS if TRENDS[name] else MAX_TRENDS // 2):
+                    continue
+                rows = self._trends[name, key, index.channel] = array("d")
+            known = isinstance(value, (int, float)) and validity != "unavailable"
+            rows.fromlist([index.t, value if known else math.nan, validity == "valid"])
 
     def _add_mark(self, event: Episode | Alarm | Note | Stay) -> None:
         event.at -= self._offset_s

@@ -29,7 +29,7 @@ _OF_BEATS = ("add", "remove", "relabel")
 _SHORTEST_GAP_S = 1.0
 _PLOTTED = 3000  # pairs of intervals
 _TREND_POINTS = 2000  # in one place
-_PATIENCE_S = 0.5
+_READING_S, _ANALYSING_S = 1.5, 0.2  # how long a page waits for the whole before it is given a part
 
 Step = Literal["undo", "redo"]
 
@@ -77,7 +77,7 @@ class Document:
 
     def about(self) -> dict[str, Any]:
         loading, recording = self._loading, self._review.recording
-        loading.finished.wait(_PATIENCE_S if loading.share else _PATIENCE_S / 5)
+        loading.finished.wait(_READING_S if self._review.stored else _ANALYSING_S)
         finished = loading.finished.is_set()
         loading.grow()
         self._reread()

@@ -1,7 +1,7 @@
 """The process that reads recordings for a live screen. It ends when the monitor closes its input, or dies.
 
-A question is a line of JSON: the path, what is asked, and the query. An answer is a line with its status and its
-length, and then its body.
+A question is a line of JSON: a path, its place among its stay's files, what is asked, and the query. An answer is a
+line with its status and its length, and then its body.
 """
 
 import functools
@@ -23,8 +23,8 @@ def _review(path: Path) -> Review:
 def main() -> None:
     desk, answers, sys.stdout = Desk(editable=False), sys.stdout.buffer, sys.stderr
     for line in sys.stdin.buffer:
-        path, what, query = json.loads(line)
-        status, body = desk.answer(path, functools.partial(_review, Path(path)), what, query)
+        path, place, what, query = json.loads(line)
+        status, body = desk.answer(f"{path}#{place}", functools.partial(_review, Path(path)), what, query)
         answers.write(b"%d %d\n%b" % (status, len(body), body))
         answers.flush()
 

@@ -97,14 +97,15 @@ class LookBack:
 
     async def answer(self, request: web.Request) -> web.Response:
         what, (files, why) = request.match_info["what"], self._files(request.query.get("bed", ""))
+        named = {path.name: k for k, (_, path) in enumerate(files)}  # one that was deleted is begun again by its name
         if what == "files":
-            return web.json_response({"files": [{"name": p.name, "offset": s} for s, p in files], "why": why})
-        path = next((path for _, path in files if path.name == request.query.get("file")), None)
-        if path is None or what not in READING:
+            return web.json_response({"files": [{"name": n, "offset": files[k][0]} for n, k in named.items()], "why": why})
+        if (k := named.get(request.query.get("file", ""))) is None or what not in READING:
             return response(refusal(404, "this recording does not belong to the bed's present stay"))
         if self._waiting >= MAX_WAITING or self._helper.closed:
             return response(refusal(503, "too many pages are looking back at once"))
-        question, loop = json.dumps([str(path), what, dict(request.query)]).encode() + b"\n", asyncio.get_running_loop()
+        question = json.dumps([str(files[k][1]), k, what, dict(request.query)]).encode() + b"\n"
+        loop = asyncio.get_running_loop()
         if self._idle:
             self._idle.cancel()
         self._idle = loop.call_later(IDLE_S, self._thread.submit, self._helper.end)

@@ -77,16 +77,17 @@ export class Controls {
       button("−", () => view.zoomOverview(3, view.at), { "aria-label": "Zoom the overview out", title: "Zoom the overview out" }),
       button("+", () => view.zoomOverview(1 / 3, view.at), { "aria-label": "Zoom the overview in", title: "Zoom the overview in" }),
     ];
-    this.overviewTools = h("div.look-group.look-zooms", this.trend, ...this.zooms);
+    this.overviewTools = h("div.look-group.look-pair.look-zooms", this.zooms);
     this.above = h(
       "div.look-bar",
+      !view.correcting && h("b.look-past", "Not live"),
       pair("page", (sign) => view.pan(sign * view.paper.seconds), this.time),
       pair("alarm", (sign) => view.stepAlarm(sign), h("span", "Alarm")),
       h("div.look-group.look-pair", this.tools),
       view.correcting && h("div.look-group.look-pair", this.undoing),
       this.overviewTools,
     );
-    this.below = h("div.look-bar", this.menus, this.caption, button("Keys", () => help(view), { class: "look-keys" }));
+    this.below = h("div.look-bar", this.menus, this.trend, this.caption, button("Keys", () => help(view), { class: "look-keys" }));
   }
 
   update() {
@@ -97,7 +98,7 @@ export class Controls {
     for (const tool of this.tools) tool.setAttribute("aria-pressed", tool.dataset.tool === view.tool);
     this.undoing.forEach((each, k) => (each.disabled = Boolean(locked) || !(k ? corrections.undone : corrections.edits.length)));
     this.zooms[0].disabled = !overview.zoomed;
-    show(this.overviewTools, !overview.element.hidden);
+    for (const each of [this.overviewTools, this.trend]) show(each, !overview.element.hidden);
     setText(this.caption, paper.caption);
 
     const extra = overview.trends.filter(({ main }) => !main).map(({ name }) => [name, name]);
@@ -116,7 +117,7 @@ export class Controls {
       ].filter(Boolean),
     );
     const { selected, data, pointer } = view;
-    const key = JSON.stringify([selected, view.at, pointer.measured, locked, file.revision, data.begin, data.end, data.revision, view.tool]);
+    const key = JSON.stringify([selected, view.at, pointer.measured, locked, file.revision, data.begin, data.end, data.revision, view.tool, overview.extra]);
     if (!this.context.contains(document.activeElement) || document.activeElement.tagName !== "INPUT") setChildren(this.context, key, () => this.describe().flat().filter(Boolean));
   }
 
@@ -159,7 +160,7 @@ export class Controls {
         labels.map(([label, title]) => act(label, { action: selected.beat ? "relabel" : "add", t, label }, { title, "aria-pressed": String(beat?.label === label) })),
         selected.beat && act("Remove", { action: "remove", t }),
       ),
-      h("span.look-readings", (t >= data.begin && t <= data.end ? readings(data.trends, t) : []).map(([name, text]) => h("span", h("small", name), ` ${text}`))),
+      h("span.look-readings", (t >= data.begin && t <= data.end ? readings(data.trends, t, view.overview.extra) : []).map(([name, text]) => h("span", h("small", name), ` ${text}`))),
     ];
   }
 }

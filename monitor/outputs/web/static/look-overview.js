@@ -1,6 +1,6 @@
 // The whole recording, or a zoomed part of it: trends above lanes of alarms, episodes and odd beats.
 
-import { COLOURS, Surface, clamp, number } from "./dom.js";
+import { COLOURS, Surface, clamp, h, number } from "./dom.js";
 import { named } from "./look-file.js";
 import { described, eachPoint } from "./look-trends.js";
 import { RANK } from "./model.js";
@@ -23,7 +23,8 @@ export function ticks(file, from, to, apartS) {
 export class Overview extends Surface {
   constructor(file) {
     super("look-overview");
-    Object.assign(this, { file, zoomed: null, data: null, trends: [], extra: null, lanes: [] });
+    Object.assign(this, { file, zoomed: null, data: null, trends: [], extra: null, lanes: [], seen: h("div.look-seen") });
+    this.element.append(this.seen);
   }
 
   get range() {
@@ -63,7 +64,7 @@ export class Overview extends Surface {
   }
 
   take(data) {
-    Object.assign(this, { data, trends: described(data.trends) });
+    Object.assign(this, { data, trends: described(data.trends), dirty: true });
   }
 
   /** Decide what is shown, and take the height that it needs, up to `most`. */
@@ -100,10 +101,11 @@ export class Overview extends Surface {
 
   /** `seen` is the stretch that the paper shows, and `stretch` the one that is selected. */
   paint(seen, stretch) {
-    this.dirty = true;
-    if (!this.begin("")) return;
     const { file, width, height, context } = this;
     const [from, to] = this.range;
+    const [left, right] = seen.map((t) => this.x(clamp(t, from, to)));
+    Object.assign(this.seen.style, { left: `${left}px`, width: `${right - left}px`, opacity: seen[1] < from || seen[0] > to ? 0 : 1 });
+    if (!this.begin([from, to, file.revision, this.extra, stretch].join())) return;
     const band = ([a, b], top, tall, colour, least = 1.5) => this.box(this.x(a), top, Math.max(this.x(b) - this.x(a), least), tall, colour);
     context.save();
     context.beginPath();
@@ -137,8 +139,6 @@ export class Overview extends Surface {
     }
     if (file.about.progress !== null) band([file.about.progress * file.end, file.end], AXIS, height, "#ffffff14");
     if (stretch) band(stretch, AXIS, height, "#3d8bfd55");
-    band(seen, 0, height, "#ffffff2b", 3);
-    for (const t of seen) this.box(this.x(t), 0, 1, height, "#fff");
     context.restore();
 
     this.shown.forEach(({ name, unit, colour }, k) => {
@@ -161,9 +161,8 @@ export class Overview extends Surface {
     const { colour, least, band } = trend;
     const [lows, highs] = band ? [band[0].low, band[1].high] : [trend.low, trend.high];
     const sorted = (values) => values.filter((value) => value !== null).sort((a, b) => a - b);
-    // One interval of a minute must not flatten the others.
-    const tall = sorted(highs).at(trend.index === "beats" ? -1 - Math.floor(highs.length / 100) : -1);
-    const [smallest, largest] = [Math.min(sorted(lows)[0] ?? Infinity, ...least), Math.max(tall ?? -Infinity, ...least)];
+    const tall = Math.min(sorted(highs).at(-1) ?? -Infinity, trend.most ?? Infinity);
+    const [smallest, largest] = [Math.min(sorted(lows)[0] ?? Infinity, ...least), Math.max(tall, ...least)];
     const unit = 10 ** Math.floor(Math.log10((largest - smallest) / 3 || 1));
     const [low, high] = [Math.floor(smallest / unit) * unit, Math.ceil(largest / unit) * unit];
     const y = (value) => top + 3 + (this.trendHeight - 6) * clamp((high - value) / (high - low || 1), 0, 1);

@@ -45,7 +45,7 @@ async function open(wanted) {
     button("Copy link", copyLink),
     button("Print", () => view.attempt(printChosen)),
     button("Report", (event) => download(event.target, "report", ".html")),
-    ...(file.channels("ecg", "beats").length ? [button("WFDB annotations", (event) => download(event.target, "annotations", ".corrected"))] : []),
+    ...(file.channels("ecg", "beats").length ? [button("WFDB", (event) => download(event.target, "annotations", ".corrected"), { title: "Save the beats and events as WFDB annotations" })] : []),
   );
 }
 

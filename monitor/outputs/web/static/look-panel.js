@@ -4,7 +4,7 @@ import { COLOURS, Surface, capital, h, menu, nameAndUnit, number, setChildren, s
 import { coalesced } from "./look-file.js";
 import { RANK } from "./model.js";
 
-const LISTED = 60; // entries on either side of the place
+const LISTED = 30; // entries on either side of the place
 const HRV = [
   ["mean_nn_ms", "Mean NN", "ms"],
   ["sdnn_ms", "SDNN", "ms", 1],
@@ -53,7 +53,7 @@ class Plot extends Surface {
 }
 
 function outcome({ type, t, at, end, acknowledged, escalated }) {
-  const lasted = end === null ? "not over at the end" : end > at && `lasted ${span(end - at)}`;
+  const lasted = end === null ? "not over at the end" : end > at && `lasted ${end - at < 1 ? "under 1 s" : span(end - at)}`;
   const facts = [lasted, type === "alarm" && at - t >= 1 && `onset ${span(at - t)} before`, escalated > at && `escalated after ${span(escalated - at)}`, acknowledged != null && "acknowledged"];
   return facts.filter(Boolean).join(", ");
 }

@@ -3,7 +3,7 @@
 import { BLANK, PX_PER_MM, Surface, capital, h, number, percent } from "./dom.js";
 import { PAPER, centred, drawPulse, drawWave, within } from "./draw.js";
 import { named } from "./look-file.js";
-import { GUTTER_MM, LABELS_PX, NAME, drawMarks, fitting, grid, labelBeats, tag, usual } from "./look-strips.js";
+import { GUTTER_MM, LABELS_PX, NAME, drawMarks, fitting, grid, labelBeats, penWidth, tag, usual } from "./look-strips.js";
 import { eachPoint } from "./look-trends.js";
 import { Paper } from "./paper.js";
 
@@ -39,7 +39,7 @@ export class Sheet extends Surface {
   arrange({ speed, gain, level }) {
     const mm = this.width / (SHEET_MM + GUTTER_MM);
     Object.assign(this, { mm, speed, gain, level, pxPerS: speed * mm, rowS: SHEET_MM / speed, seconds: SHEET_MM / speed });
-    this.leastHeight = 88 * mm + LABELS_PX;
+    this.leastHeight = Math.max(88 * mm, 330) + LABELS_PX;
   }
 
   get caption() {
@@ -74,13 +74,13 @@ export class Sheet extends Surface {
       trace?.each(from, to, (_, value) => Number.isFinite(value) && values.push(value));
       const baseline = values.sort((a, b) => a - b)[values.length >> 1] ?? 0;
       const y = centred([baseline, baseline], top + 0.05 * tall, tall, perUnit);
-      if (trace) drawWave(this, trace, from + (j && 0.5 / this.speed), to, x, within(y, 1, height - 1), PAPER.wave);
+      if (trace) drawWave(this, trace, from + (j && 0.5 / this.speed), to, x, within(y, 1, height - 1), PAPER.wave, penWidth(this));
       if (j) this.box(Math.round(x(from)), y(baseline) - 3 * mm, 1, 6 * mm, PAPER.wave);
       else if (this.calibrated) drawPulse(this, 1.5 * mm, y(baseline), perUnit, 25 * mm);
       tag(this, values.length ? `${name}${trace.derived ? "*" : ""}` : `${name}: no signal`, x(from) + 2, top + 0.15 * tall, "#12305e", NAME);
     }
     labelBeats(this, data.beats, start, start + seconds, x, 3 * tall + 23);
-    tag(this, file.clock(start), 0, 8, PAPER.text);
+    tag(this, file.clock(start), this.width, 8, PAPER.text);
     const lanes = cells.map(({ trace, top, from, to }) => ({ trace, top, from, to, height: tall, perUnit, unit: this.calibrated ? "mV" : "" }));
     this.rows = [{ from: start, to: start + seconds, left, top: 0, height, lanes }];
     drawMarks(this, this.rows[0], file.entries.filter(({ kind }) => kind !== "lvh"));
@@ -145,7 +145,7 @@ export class Ctg extends Paper {
     const lane = (y, low, high, unit) => ({ top: y(high), height: y(low) - y(high), perUnit: y(low) - y(low + 1), unit });
     const lanes = [lane(this.bpm, 50, 210, "bpm"), lane(this.toco, 0, 100, "toco units")];
     this.rows = [{ from: start, to: this.end, left: 0, top: 0, height, lanes }];
-    drawMarks(this, this.rows[0], file.entries.filter(({ type }) => type !== "episode"), this.toco(100) + 58);
+    drawMarks(this, this.rows[0], file.entries.filter(({ type }) => type !== "episode"), this.toco(100) + 52, 3);
     if (until < Math.min(this.end, file.end)) this.box(this.x(until), 0, this.width, height, "#fff");
   }
 

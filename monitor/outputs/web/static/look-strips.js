@@ -8,11 +8,11 @@ import { PAPER, PAPER_GAINS, centred, colourOf, drawBeats, drawGrid, drawPulse, 
 import { ticks } from "./look-overview.js";
 import { RANK } from "./model.js";
 
-export const [GUTTER_MM, LABELS_PX] = [10, 32];
+export const [GUTTER_MM, LABELS_PX, FOOT_PX] = [10, 32, 19];
 export const NAME = { size: 12, bold: true };
 const PRINTED = { ...PAPER, paper: "#fff", fine: "#f0b9a8", bold: "#d9745a" };
 const MARKS = { high: "#d01018", medium: "#a66a00", low: "#087f8c", episode: "#6d3fc4", note: "#1c64c8", gap: "#5b6570" };
-const [PIECE_S, LEAST_LANE_PX, LONGEST_S] = [3, 40, 1500];
+const [PIECE_S, LEAST_LANE_PX, LONGEST_S] = [3, 40, 800];
 
 const quantile = (values, share) => values.sort((a, b) => a - b)[Math.floor(share * (values.length - 1))];
 
@@ -27,6 +27,18 @@ export function usual(trace, from, to) {
 
 /** The largest of the usual gains at which a swing stays in its lane. Nothing is enlarged unasked. */
 export const fitting = (swingMv, laneMm) => PAPER_GAINS.find((gain) => gain * swingMv <= 1.1 * laneMm) ?? PAPER_GAINS.at(-1);
+
+/** A line of one pixel is several times quicker to paint than any wider one. */
+export const penWidth = ({ ratio, speed }) => (ratio === 1 || speed < 10 ? 1 : 1.2);
+
+function clipped({ context }, left, top, width, height, paint) {
+  context.save();
+  context.beginPath();
+  context.rect(left, top, width, height);
+  context.clip();
+  paint();
+  context.restore();
+}
 
 /** Lines fall on the display's own pixels, or a printed grid would be uneven. */
 export function grid(paper) {
@@ -47,8 +59,8 @@ export function tag(paper, text, x, y, colour, style = { size: 11 }) {
   return [x, x + wide + 6];
 }
 
-/** The alarms, episodes, notes, gaps and exclusions of a row. Their names stack upwards from `footY`. */
-export function drawMarks(paper, { from, to, left, top, height }, entries, footY = top + height) {
+/** The alarms, episodes, notes, gaps and exclusions of a row. Their names take `lines` lines above `footY`, the gravest first. */
+export function drawMarks(paper, { from, to, left, top, height }, entries, footY = top + height, lines = 1) {
   const { file, pxPerS } = paper;
   const x = (t) => left + (clamp(t, from, to) - from) * pxPerS;
   const shade = (a, b, colour, text) => {
@@ -58,28 +70,34 @@ export function drawMarks(paper, { from, to, left, top, height }, entries, footY
   };
   for (const [a, b] of file.excluded) shade(a, b, "#59636e38", "Not counted");
   shade(file.end, Infinity, "#8a8f9440", "End of the recording");
-  const taken = [];
-  const shown = entries.filter((entry) => entry.t < to && (entry.end ?? file.end) >= from);
-  for (const entry of shown.sort((a, b) => (RANK[b.priority] ?? 0) - (RANK[a.priority] ?? 0)).slice(0, 40)) {
-    const { t, at, type, priority } = entry;
+  const [bars, names] = [[[], [], []], Array.from({ length: lines }, () => [])];
+  const free = (taken, a, b) => taken.every(([c, d]) => b <= c || d <= a);
+  const shown = entries.filter((entry) => entry.at < to && (entry.end ?? file.end) >= from);
+  for (const entry of shown.sort((a, b) => (RANK[b.priority] ?? 0) - (RANK[a.priority] ?? 0))) {
+    const { at, type, priority } = entry;
     const [end, colour] = [entry.end ?? file.end, MARKS[priority ?? type]];
-    if (type === "gap") shade(t, end, "#8a8f9440", entry.text);
-    if (type === "gap" || at >= to) continue;
-    const text = `${"*".repeat(RANK[priority] ?? 0)} ${entry.text.slice(0, 60)}`.trim();
-    const [a, b] = [Math.min(x(at), paper.width - 7 * text.length), Math.max(x(end), x(at) + 7 * text.length)];
-    const level = [0, 1, 2].find((k) => !taken.some(([level, c, d]) => level === k && c < b && a < d));
+    if (type === "gap") {
+      shade(at, end, "#8a8f9440", entry.text);
+      continue;
+    }
     if (at >= from && type !== "episode") paper.box(Math.round(x(at)), top + 14, 1.5, height - 14, colour);
-    if (level === undefined) continue;
-    taken.push([level, a, b]);
-    paper.box(x(at), footY - 4 - 18 * level, x(end) - x(at), 3, colour);
-    tag(paper, text, x(at) + 2, footY - 12 - 18 * level, colour, { size: 11, bold: type === "alarm" });
+    const bar = bars.findIndex((taken) => free(taken, x(at), x(end)));
+    bars[bar]?.push([x(at), x(end)]);
+    if (bar >= 0) paper.box(x(at), footY - 2 - 2 * bar, Math.max(x(end) - x(at), 2), 2, colour);
+    // A name that is in the way of another moves along its bar, and is left out if that has no room.
+    const text = `${"*".repeat(RANK[priority] ?? 0)} ${entry.text.slice(0, 60)}`.trim();
+    const wide = 7 * text.length + 10;
+    const places = names.flatMap((taken) => [Math.min(x(at) + 2, paper.width - wide), ...taken.map(([, d]) => d + 6).filter((d) => d > x(at) && d < x(end) + 2)].map((a) => [a, taken]));
+    const [a, taken] = places.find(([a, taken]) => (a + wide <= paper.width || !taken.length) && free(taken, a, a + wide)) ?? [];
+    taken?.push(tag(paper, text, a, footY - 13 - 15 * names.indexOf(taken), colour, { size: 11, bold: type === "alarm" }));
   }
 }
 
 /** Labels, and between them the intervals in ms where they fit. A corrected beat is underlined. */
 export function labelBeats(paper, beats, from, to, x, labelY) {
   const { pxPerS, file } = paper;
-  drawBeats(paper, pxPerS < 14 ? beats.filter(({ label }) => label !== "N") : beats, from, to, x, { labelY, ink: PAPER, size: 12 });
+  if (pxPerS >= 14) drawBeats(paper, beats, from, to, x, { labelY, ink: PAPER, size: 12 });
+  else for (const { t, label } of beats) if (label !== "N" && t >= from && t <= to) paper.box(x(t) - 1, labelY - 5, 2, 10, PAPER.beats[label]);
   for (const { t, rr_ms } of beats) {
     const middle = t - rr_ms / 2000;
     if ((rr_ms * pxPerS) / 1000 > 44 && middle > from && middle < to - 12 / pxPerS) paper.text(number(rr_ms), x(middle), labelY, "#8a7468", { size: 10, align: "center" });
@@ -106,11 +124,11 @@ export class Strips extends Surface {
     const ecgMm = Math.max(clamp(4.8 * Math.sqrt(speed), 10, 24), 2 * gain || 0);
     const weights = waves.length ? waves.map(({ kind }) => (kind === "ecg" ? ecgMm : Math.min(0.7 * ecgMm, 17))) : [1000];
     const total = weights.reduce((a, b) => a + b);
-    const count = clamp(Math.floor(this.height / (total * mm + LABELS_PX) + 0.15), 1, Math.ceil(Math.min(LONGEST_S, this.file.end + 0.01) / rowS));
-    const rowHeight = Math.min(this.height / count, waves.length ? 2 * total * mm + LABELS_PX : Infinity);
-    const heights = weights.map((weight) => ((rowHeight - LABELS_PX) * weight) / total);
+    const count = clamp(Math.floor(this.height / (total * mm + LABELS_PX + FOOT_PX) + 0.25), 1, Math.ceil(Math.min(LONGEST_S, this.file.end + 0.01) / rowS));
+    const rowHeight = Math.min(this.height / count, waves.length ? 2 * total * mm + LABELS_PX + FOOT_PX : Infinity);
+    const heights = weights.map((weight) => ((rowHeight - LABELS_PX - FOOT_PX) * weight) / total);
     Object.assign(this, { mm, speed, gain, level, pxPerS, rowS, rowHeight, heights, seconds: count * rowS });
-    this.leastHeight = LABELS_PX + LEAST_LANE_PX * waves.length;
+    this.leastHeight = LABELS_PX + FOOT_PX + LEAST_LANE_PX * waves.length;
   }
 
   /** The scales hold for all that was fetched at once, so that they stand still while the paper moves. */
@@ -138,7 +156,7 @@ export class Strips extends Surface {
   paint(start, data, until = Infinity) {
     this.dirty = true;
     if (!this.begin("")) return;
-    const { file, context, pxPerS, rowS, rowHeight: height } = this;
+    const { file, pxPerS, rowS, rowHeight: height } = this;
     const left = GUTTER_MM * this.mm;
     if (file.waves.length) grid(this);
     else this.box(0, 0, this.width, this.height, PAPER.paper);
@@ -148,10 +166,6 @@ export class Strips extends Surface {
       const row = { from, to: Math.min(from + rowS, until), left, top: k * height, height, lanes: [] };
       const x = (t) => left + (t - from) * pxPerS;
       if (k) this.box(0, row.top, this.width, 1, "#b9978a");
-      context.save();
-      context.beginPath();
-      context.rect(0, row.top, this.width, height);
-      context.clip();
       let top = row.top + LABELS_PX;
       file.waves.forEach((channel, j) => {
         row.lanes.push(this.lane(channel, data, row, x, top, this.heights[j], [start, start + this.seconds]));
@@ -165,7 +179,6 @@ export class Strips extends Surface {
       }
       labelBeats(this, data.beats, from, row.to, x, row.top + 23);
       drawMarks(this, row, file.entries);
-      context.restore();
       return row;
     });
   }
@@ -177,7 +190,7 @@ export class Strips extends Surface {
     if (gain) {
       const { middle } = usual(trace, row.from, row.to);
       y = centred([middle, middle], top, height, gain * this.mm);
-      drawPulse(this, 1.5 * this.mm, top + (height + gain * this.mm) / 2 + 4, gain * this.mm, Math.min(this.speed, 25) * this.mm);
+      drawPulse(this, 1.5 * this.mm, top + (height + gain * this.mm) / 2 + 4, gain * this.mm, clamp(this.speed, 12.5, 25) * this.mm);
       remark = this.gain === "own" ? `${gain} mm/mV` : "";
     } else {
       const range = trace?.range(...seen) ?? [Infinity, -Infinity];
@@ -200,8 +213,9 @@ export class Strips extends Surface {
     // As on paper, a tall beat may reach into the next lane.
     const kept = within(y, Math.max(top - height / 2, row.top + 1), Math.min(top + 1.5 * height, row.top + row.height - 1));
     // One sample more at either end takes a slow channel to the edges.
-    const cut = (t) => clamp(x(t), row.left, x(row.to));
-    if (trace) drawWave(this, trace, row.from - 1 / trace.rate, row.to + 1 / trace.rate, cut, kept, colour, this.speed < 10 ? 0.9 : 1.2);
+    clipped(this, row.left, row.top, x(row.to) - row.left, row.height, () => {
+      if (trace) drawWave(this, trace, row.from - 1 / trace.rate, row.to + 1 / trace.rate, x, kept, colour, penWidth(this));
+    });
     tag(this, `${name} ${remark}`.trim(), gain && !remark && name.length < 5 ? 0 : row.left, top + 5, kind === "ecg" ? "#12305e" : colour, NAME);
     return { top, height, trace, perUnit: y(0) - y(1), unit: gain || remark === unit ? unit : "" };
   }

@@ -4,7 +4,7 @@ import { BLANK, COLOURS, nameAndUnit, number } from "./dom.js";
 import { named } from "./look-file.js";
 
 const GRADES = [null, ["normal", "#3fb970"], ["suspicious", "#ffb454"], ["pathological", "#ff5d5d"]];
-// Those that are `main` are always in the overview. `least` is the smallest range that an axis spans.
+// Those that are `main` are always in the overview. An axis spans `least`, and never passes `most`.
 const KNOWN = {
   "hr/bpm": { name: "HR", unit: "bpm", colour: COLOURS.ecg, least: [50, 100], main: true },
   "fhr/bpm": { name: "FHR", unit: "bpm", colour: "#8fc7ff", least: [100, 170], main: true },
@@ -12,7 +12,7 @@ const KNOWN = {
   "pressure/mean_mmhg": { name: "ABP", unit: "mmHg", colour: COLOURS.abp, least: [40, 140], main: true },
   "respiration/rate_per_min": { name: "Resp", unit: "/min", colour: COLOURS.resp, least: [0, 30], main: true },
   "ctg_class/figo": { name: "FIGO", unit: "class", colour: "#ffb454", least: [0, 3], main: true, grades: GRADES },
-  "beats/rr_ms": { name: "RR", unit: "ms", colour: "#9fb4c8", least: [600, 1000] },
+  "beats/rr_ms": { name: "RR", unit: "ms", colour: "#9fb4c8", least: [600, 1000], most: 3000 },
   "pulse/bpm": { name: "Pulse", unit: "bpm", colour: COLOURS.pleth, least: [50, 100] },
   "fhr/baseline_bpm": { name: "Baseline", unit: "bpm", colour: "#4fd585", least: [100, 170] },
   "ctg_class/stv_ms": { name: "STV", unit: "ms", colour: "#c3a6ff", least: [0, 10], digits: 1 },
@@ -38,15 +38,19 @@ export function described(trends) {
   });
 }
 
-/** The place of the last point that still holds at a moment, or -1. */
-export function pointAt(trend, t) {
-  const k = trend.t.findLastIndex((each) => each <= t);
-  return k >= 0 && t - trend.t[k] <= Math.max(2 * trend.step_s, 2) ? k : -1;
+/**
+ * The place of the point that holds at a moment, or -1. Of a value that comes each second it is the next one, or the
+ * rate from before an arrest would stand beside its alarm.
+ */
+function pointAt(trend, t) {
+  const next = trend.step_s <= 2 ? trend.t.findIndex((each) => each >= t) : -1;
+  const k = next >= 0 ? next : trend.t.findLastIndex((each) => each <= t);
+  return k >= 0 && Math.abs(t - trend.t[k]) <= Math.max(2 * trend.step_s, 2) ? k : -1;
 }
 
-/** As `[name, text]`. A value that was doubtful has a question mark, and one that was not there is blank. */
-export function readings(trends, t) {
-  return described(trends).flatMap((trend) => {
+/** As `[name, text]`: the main ones, the device's, and the one named `extra`. What was doubtful has a question mark. */
+export function readings(trends, t, extra) {
+  return described(trends).filter(({ main, index, name }) => main || index === "device" || name === extra).flatMap((trend) => {
     const k = pointAt(trend, t);
     const at = (each) => number(each.mean[pointAt(each, t)], trend.digits).replace(/\.0$/, "");
     if (at(trend) === BLANK) return trend.main ? [[trend.name, BLANK]] : [];

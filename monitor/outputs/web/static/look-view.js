@@ -86,7 +86,7 @@ export class View {
       this.stack.replaceChildren(this.paper.element, this.pointer.element, this.here);
       this.heading.replaceChildren(...(this.paper.legend ? [this.paper.legend()] : []));
       this.heading.madeFor = this.pointer.calipers = null;
-      [this.data, asked.speed] = [NOTHING, changes.speed];
+      [this.data, this.wanted, asked.speed] = [NOTHING, null, changes.speed];
       setData(this.element, "view", view);
     }
     const speed = one("speed", this.paper.speeds, this.paper.usualSpeed);
@@ -249,13 +249,13 @@ export class View {
     const key = [choices.view, choices.speed, choices.level].join();
     // A recording that has only grown is the same as before, away from its end.
     const state = JSON.stringify([file.about.corrections.edits, file.about.progress, end > file.end - 120 && file.end]);
-    if (!(paper.seconds > 0) || (wanted?.key === key && wanted.state === state && wanted.begin <= start && end <= wanted.end)) return;
+    if (!(paper.seconds > 0 && paper.arranged === choices) || (wanted?.key === key && wanted.state === state && wanted.begin <= start && end <= wanted.end)) return;
     const margin = paper.fetal ? paper.seconds / 4 : clamp(paper.seconds, 5, 30);
     this.wanted = { key, state, begin: start - margin, end: end + margin };
     const [data, measured] = await Promise.all([this.stretch(start - margin, end + margin), choices.view === "sheet" && this.file.ask("measured", { t: end })]);
     // The sheet's measurements belong to one place.
     if (measured) Object.assign(this.wanted, { begin: start, end });
-    if (paper === this.paper) this.data = { ...data, key, measured, revision: file.revision };
+    if (paper === this.paper) this.data = { ...data, start, key, measured, revision: file.revision };
     return true;
   }
 
@@ -292,10 +292,14 @@ export class View {
     if (!paper.width || !paper.height) return;
 
     paper.arrange(choices);
+    paper.arranged = choices;
     this.stack.style.minHeight = `${Math.round(paper.leastHeight)}px`;
     const [start, end] = [this.start, this.start + paper.seconds];
-    const key = [start, JSON.stringify(choices), file.revision].join();
-    if (paper.dirty || key !== this.painted?.key || data !== this.painted.data) paper.paint(start, data);
+    this.loadPlace();
+    // After a jump, the last place that has arrived stays until the next one does.
+    const shown = start < data.end && end > data.begin ? start : (data.start ?? start);
+    const key = [shown, JSON.stringify(choices), file.revision].join();
+    if (paper.dirty || key !== this.painted?.key || data !== this.painted.data) paper.paint(shown, data);
     this.painted = { key, data };
     overview.paint([start, Math.min(end, file.end)], this.selected?.stretch);
     pointer.paint();
@@ -306,7 +310,6 @@ export class View {
     this.controls.update();
     this.panel.update();
     this.loadOverview();
-    this.loadPlace();
     const complete = data.key === this.wanted?.key && data.begin <= start && end <= data.end;
     this.scroller.setAttribute("aria-busy", !complete);
     setData(this.element, "ready", complete && progress === null && Boolean(overview.element.hidden || overview.data?.whole));
