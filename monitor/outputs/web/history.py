@@ -10,9 +10,11 @@ from msgspec import structs
 from dsp.blocks import Kind
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Status, Stay, Wave
 from monitor.alarms.standing import Standing, urgency
+from monitor.outputs.device_numbers import DeviceNumbers, Number, is_from_device
 from monitor.outputs.web.traces import Trace
 
 LABOUR = (Kind.FHR, Kind.MHR, Kind.TOCO)
+SWEPT = (Kind.PLETH, Kind.ABP, Kind.RESP, Kind.OTHER)  # besides the ECG, in the order that pages show them
 WAVE_S, LABOUR_S = 60.0, 12 * 3600.0
 TILE_WAVE_S, TILE_LABOUR_S = 15.0, 1800.0
 MAX_RATE_HZ, MAX_LABOUR_RATE_HZ, MAX_CHANNELS = 20_000, 50, 32
@@ -20,14 +22,16 @@ MAX_SIGNAL_S = 1e10
 MAX_ALARMS, MAX_NOTES, MAX_EPISODES, MAX_BEATS = 200, 200, 5000, 300
 STRIP_BYTES = 64 * 2**20  # for all beds together
 TREND_POINTS, TREND_STEP_S = 480, 10.0
-# The value that each tile plots, by index.
-TRENDS = {
+# The value that each tile plots, by index; the first of several is drawn as a line in a band of the others.
+TRENDS: dict[str, str | tuple[str, ...]] = {
     "hr": "bpm", "hrv": "rmssd_ms", "afib_burden": "last_1h_percent", "apnea_minute": "probability",
     "intervals": "qtc_ms", "lvh": "probability", "ctg_class": "class", "acidemia_risk": "probability",
-    "ctg_reading": "probability",
+    "ctg_reading": "probability", "pulse": "bpm", "spo2": "percent", "respiration": "rate_per_min",
+    "pressure": ("mean_mmhg", "diastolic_mmhg", "systolic_mmhg"), "oximetry": "odi3_per_h",
 }  # fmt: skip
 _ON_TILES = {*TRENDS, "fhr"}
-FEW_BEDS = 12  # up to this many, a tile has room for a second lead
+TILE_NUMBERS = 6  # of a device's own
+FEW_BEDS = 12  # up to this many, a tile has room for more than one wave
 
 
 def as_ranked(alarm: Alarm) -> dict[str, Any]:
@@ -41,7 +45,7 @@ class OutdatedError(Exception):
 class BedHistory:
     def __init__(self, past_s: float) -> None:
         self.past_s = past_s
-        self.shown = False
+        self.shown = self.handed_over = False
         self.run: str | None = None
         self.admission = 0
         self.now_s = 0.0
@@ -51,14 +55,18 @@ class BedHistory:
         self.baselines: dict[str, Trace] = {}
         self.beats: deque[Beat] = deque(maxlen=MAX_BEATS)
         self.indices: dict[tuple[str, str | None], Index] = {}
-        self.trends: dict[tuple[str, str | None], deque[tuple[float, Any]]] = {}
+        self.trends: dict[tuple[str, str | None], deque[tuple[Any, ...]]] = {}
+        self.numbers = DeviceNumbers()
         self.episodes: dict[str, Episode] = {}
         self.notes: deque[Note] = deque(maxlen=MAX_NOTES)
         self.alarms: dict[str, dict[str, Any]] = {}  # by id: when it began and ended, and its last event
         self.standing = Standing()
         self.awaited: dict[str, float] = {}  # when each alarm's strip will be complete
         self.leads: list[str] = []  # the ECG, in the order that pages show it
-        self.tile_leads = 1
+        self.empty: list[str] = []  # channels that have brought nothing but gaps
+        self.on_tile: list[str] = []  # the waves of its tile
+        self.few = True  # whether the ward has few beds
+        self.rearranged = False  # since pages were last told
 
     def take(self, event: Event) -> bool:
         """Remember an event, and say whether the ward's tile needs it."""
@@ -66,20 +74,22 @@ class BedHistory:
             self.now_s, self.heard_s = event.at, time.monotonic()
         if type(event) is Wave:
             self._wave(event)
-            return event.channel in self.leads[: self.tile_leads] or event.kind in LABOUR
+            return event.channel in self.on_tile or event.kind in LABOUR
         if type(event) is Beat:
             self.beats.append(event)
             return not self.leads
         if type(event) is Index:
+            if is_from_device(event):
+                self.numbers.take(event)
+                return False
             self._index(event)
             return event.name in _ON_TILES
         if type(event) is Status:
-            self.status, self.standing = event, Standing()
+            before, self.status, self.standing = self.status, event, Standing()
             for alarm in event.alarms:
                 self._alarm(alarm)
-            ecg = [channel.name for channel in event.channels if channel.kind == Kind.ECG]
-            usual = ["II", "V1", "V5"] if "II" in ecg else []
-            self.leads = [name for name in dict.fromkeys([*usual, *ecg]) if name in ecg]
+            if before is None or before.channels != event.channels:
+                self.arrange()
         elif type(event) is Alarm:
             self._alarm(event)
         elif type(event) is Episode and (event.values or {}).get("cause") != "gap":  # the trace shows its gaps
@@ -87,9 +97,33 @@ class BedHistory:
             _trim(self.episodes, MAX_EPISODES)
         elif type(event) is Stay:
             self.indices.clear()  # of a patient who is not watched, or was not
+            self.numbers = DeviceNumbers()
         elif type(event) is Note:
             self.notes.append(event)
         return isinstance(event, Status | Alarm | Stay)
+
+    @property
+    def replay_ended(self) -> bool:
+        return self.status is not None and self.status.replay and self.status.state == "ended"
+
+    def arrange(self) -> None:
+        """Choose what is shown. A channel that has never had a sample takes no room, unless none has had one."""
+        before, declared = (self.leads, self.empty, self.on_tile), self.status.channels if self.status else []
+        self.empty = [name for name, trace in self.traces.items() if not trace.sampled]
+        used = [channel for channel in declared if channel.name not in self.empty] or declared
+        ecg = [channel.name for channel in used if channel.kind == Kind.ECG]
+        usual = ["II", "V1", "V5"] if "II" in ecg else []
+        leads = [name for name in dict.fromkeys([*usual, *ecg]) if name in ecg]
+        others = [channel.name for kind in SWEPT for channel in used if channel.kind == kind]
+        self.on_tile = (leads[:1] + others if others else leads[:2])[: 3 if self.few else 1]
+        self.leads = leads or [channel.name for channel in declared if channel.kind == Kind.ECG][:1]
+        self.rearranged |= before != (self.leads, self.empty, self.on_tile)
+
+    def device_numbers(self, full: bool) -> list[Number]:
+        """In a large ward, only a tile without a wave has room for them."""
+        if not self.numbers or not (full or self.few or not self.on_tile):
+            return []
+        return self.numbers.shown(self.now_s, self.standing)[: None if full else TILE_NUMBERS]
 
     def ranked(self) -> list[dict[str, Any]]:
         """The standing alarms for a page, which keeps no account of its own and sorts a ward's by `urgency`."""
@@ -100,21 +134,26 @@ class BedHistory:
         waves = [
             trace.read(0 if full else self.now_s - (TILE_LABOUR_S if trace.kind in LABOUR else TILE_WAVE_S))
             for trace in self.traces.values()
-            if full or trace.name in self.leads[: self.tile_leads] or trace.kind in LABOUR
+            if full or trace.name in self.on_tile or trace.kind in LABOUR
         ]
+        plotted = None if self.on_tile else "spo2"  # on a tile without a wave
         snapshot: dict[str, Any] = {
             "status": self.status,
             "standing": self.ranked(),
             "now": self.now_s,
             "heard": self.heard_s,
+            "leads": self.leads,
+            "empty": self.empty,
+            "tile": self.on_tile,
             "waves": waves,
             "beats": list(self.beats) if full or not self.leads else [],
             "indices": [index for index in self.indices.values() if full or index.name in _ON_TILES],
+            "numbers": self.device_numbers(full),
+            "trends": [[*key, list(points)] for key, points in self.trends.items() if full or key[0] == plotted],
         }
         if full:
             snapshot |= {
                 "baselines": [trace.read(0) for trace in self.baselines.values()],
-                "trends": [[name, channel, list(points)] for (name, channel), points in self.trends.items()],
                 "episodes": list(self.episodes.values()),
                 "notes": list(self.notes),
                 "alarms": list(self.alarms.values()),
@@ -122,16 +161,17 @@ class BedHistory:
         return snapshot
 
     def strip(self, alarm_id: str) -> dict[str, Any]:
-        """The signal around an alarm's onset and announcement, from three ECG leads at most."""
+        """The signal around an alarm's onset and announcement, from three ECG leads and four others at most."""
         record = self.alarms[alarm_id]
         end_s = record["began"] + 6
         start_s = max(record["alarm"].t - 6, end_s - 30)
         ecg = [self.traces[name] for name in self.leads if name in self.traces]
-        others = [trace for trace in self.traces.values() if trace.kind not in (Kind.ECG, *LABOUR)]
+        kinds = (Kind.PLETH, Kind.ABP, Kind.RESP, Kind.SPO2, Kind.OTHER)
+        others = [trace for kind in kinds for trace in self.traces.values() if trace.kind == kind and trace.sampled]
         return {
             "start": start_s,
             "end": end_s,
-            "waves": [trace.read(start_s, end_s) for trace in ecg[:3] + others[:2]],
+            "waves": [trace.read(start_s, end_s) for trace in ecg[: 2 if len(others) > 2 else 3] + others[:4]],
             "beats": [beat for beat in self.beats if start_s <= beat.t <= end_s],
         }
 
@@ -143,9 +183,11 @@ class BedHistory:
                 return
             trace = self.traces[wave.channel] = Trace(wave.channel, wave.kind, wave.unit, wave.rate_hz, seconds)
         trace.write(wave.t, wave.samples)
+        if trace.sampled == (wave.channel in self.empty):
+            self.arrange()
 
     def _index(self, index: Index) -> None:
-        key = index.name, index.channel
+        key = index.name, None if index.name == "pressure" else index.channel  # one number, from the line in use
         self.indices[key] = index
         _trim(self.indices, 4 * MAX_CHANNELS)
         if index.name == "fhr":
@@ -160,8 +202,7 @@ class BedHistory:
                 _trim(self.trends, MAX_CHANNELS)
             points = self.trends[key]
             if not points or index.t >= points[-1][0] + TREND_STEP_S - 0.5:
-                usable = index.validity != "unavailable"
-                points.append((index.t, index.values.get(TRENDS[index.name]) if usable else None))
+                points.append(_point(index))
 
     def _alarm(self, alarm: Alarm) -> None:
         if alarm.id not in self.alarms:
@@ -173,7 +214,17 @@ class BedHistory:
         if alarm.state != "active" and record["ended"] is None:
             record["ended"] = alarm.at
         self.standing.take(alarm)
+        self.numbers.take_alarm(alarm)
         _trim(self.alarms, MAX_ALARMS)
+
+
+def _point(index: Index) -> tuple[Any, ...]:
+    """The time and the value, followed by True if that is questionable."""
+    keys = TRENDS[index.name]
+    value = index.values.get(keys) if isinstance(keys, str) else [index.values.get(key) for key in keys]
+    if index.validity == "questionable":
+        return index.t, value, True
+    return index.t, None if index.validity == "unavailable" else value
 
 
 def _trim(table: dict[Any, Any], size: int) -> None:
@@ -208,15 +259,18 @@ class History:
         elif event.admission < bed.admission:  # a straggler from the patient before
             raise OutdatedError
         bed.run = run or bed.run
-        bed.tile_leads = 2 if len(self.beds) <= FEW_BEDS else 1
+        if bed.few != (len(self.beds) <= FEW_BEDS):
+            bed.few = not bed.few
+            bed.arrange()
         on_tile = bed.take(event)
         if bed.awaited:
             for alarm_id in [each for each, due_s in bed.awaited.items() if due_s <= bed.now_s]:
                 del bed.awaited[alarm_id]
                 if alarm_id in bed.alarms:
                     self._keep((event.bed, bed.run, alarm_id), bed.strip(alarm_id))
+        rearranged, bed.rearranged = bed.rearranged, False
         if bed.shown or bed.status is None:
-            return on_tile, False
+            return on_tile, bed.shown and rearranged
         bed.shown = not bed.past_s or bed.now_s > bed.past_s or bed.status.state == "ended"
         return on_tile, bed.shown
 

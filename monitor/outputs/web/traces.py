@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dsp.blocks import Kind
+
+_ZERO_IS_NONE = (Kind.SPO2, Kind.FHR, Kind.MHR)
+
 
 class Trace:
     """A ring that holds the last `seconds`, by sample number, with NaN wherever nothing came."""
@@ -14,6 +18,7 @@ class Trace:
         self.name, self.kind, self.unit, self.rate_hz = name, kind, unit, rate_hz
         self._ring = np.empty(math.ceil(seconds * rate_hz), np.float32)
         self._first = self._end = 0
+        self.sampled = False  # whether it has ever had anything but gaps
 
     def write(self, t: float, samples: Sequence[float | None]) -> None:
         """Samples that were written before are passed over, as a broker may repeat a message."""
@@ -22,7 +27,10 @@ class Trace:
             self._first = self._end = start
         if start > self._end:
             self._append(np.full(start - self._end, np.nan))
-        self._append(np.array(samples, np.float32)[self._end - start :])
+        fresh = np.array(samples, np.float32)[self._end - start :]
+        self._append(fresh)
+        if not self.sampled:
+            self.sampled = bool((fresh > 0 if self.kind in _ZERO_IS_NONE else ~np.isnan(fresh)).any())
 
     def read(self, start_s: float, end_s: float = math.inf) -> dict[str, Any]:
         """A stretch for the page, its samples as little-endian float32, which is sent in base64."""

@@ -11,10 +11,11 @@ from typing import Any
 import msgspec
 from aiohttp import WSMsgType, web
 
-from dsp.events import Alarm, Event, Status, Stay, plain
+from dsp.events import Alarm, Event, Index, Status, Stay, plain
 from monitor.alarms.rules import RULES
 from monitor.live.bus import Subscription
 from monitor.live.ward import Ward
+from monitor.outputs.device_numbers import is_from_device
 from monitor.outputs.web.history import (
     MAX_SIGNAL_S,
     TREND_POINTS,
@@ -54,6 +55,7 @@ class _Viewer:
         self.request = request
         self.asked = False
         self.watch: str | None = None
+        self._leaving = False
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
         self._ready = asyncio.Event()
@@ -71,6 +73,11 @@ class _Viewer:
         if self.request.transport is not None:
             self.request.transport.abort()
 
+    def leave(self) -> None:
+        """Close the connection once all that is queued has been sent."""
+        self._leaving = True
+        self._ready.set()
+
     async def send(self, socket: web.WebSocketResponse) -> None:
         """However this ends, the page is cut off, and so comes back."""
         try:
@@ -80,6 +87,8 @@ class _Viewer:
                         await socket.send_bytes(self._queue[0])
                     self._queued_bytes -= len(self._queue.popleft())
                 self._ready.clear()
+                if self._leaving:
+                    await socket.close()
         except (TimeoutError, ConnectionError):
             pass
         finally:
@@ -97,7 +106,8 @@ class Viewers:
         return len(self._viewers)
 
     async def follow(self, subscription: Subscription) -> None:
-        self.close()  # after an error, pages may have missed something; they reconnect and are told all
+        for viewer in self._viewers:
+            viewer.cut_off()  # after an error, pages may have missed something; they reconnect and are told all
         self.take(self._ward.statuses())
         while events := await subscription.drain():
             self.take(events)
@@ -131,12 +141,15 @@ class Viewers:
                     _log.exception("the screen passed over a %s of bed %s", event.type, event.bed)
                 self._failed = True
                 continue
-            if self.history.beds[event.bed].shown:
+            if self.history.beds[event.bed].shown and not (type(event) is Index and is_from_device(event)):
                 taken.append((event, on_tile))
             if new:
                 anew.add(event.bed)
         changed = {event.bed for event, _ in taken if isinstance(event, Alarm | Status)} if self._viewers else set()
         standing = [(name, self.history.beds[name].ranked()) for name in changed - anew]
+        # A device's numbers go with each heartbeat and alarm, since both can make them out of date.
+        numbered = [(name, bed) for name in changed - anew if (bed := self.history.beds[name]).numbers]
+        on_tiles = {name: bed.device_numbers(bed.handed_over) for name, bed in numbered}
         messages: dict[str | None, bytes] = {}
         for viewer in self._viewers:
             if viewer.asked:
@@ -144,9 +157,12 @@ class Viewers:
                 if watch not in messages:
                     wanted = [e for e, on_tile in taken if (on_tile or e.bed == watch) and e.bed not in anew]
                     beds = self._snapshots(sorted(anew), watch)
-                    messages[watch] = _message(events=wanted, standing=standing, beds=beds) if wanted or beds else b""
+                    numbers = on_tiles | {name: bed.device_numbers(True) for name, bed in numbered if name == watch}
+                    parts = {"events": wanted, "standing": standing, "beds": beds, "numbers": list(numbers.items())}
+                    messages[watch] = _message(**parts) if wanted or beds else b""
                 if messages[watch]:
                     viewer.offer(messages[watch])
+        self._hand_over(changed)
 
     async def attend(self, request: web.Request) -> web.WebSocketResponse:
         if len(self._viewers) >= MAX_VIEWERS:
@@ -176,7 +192,18 @@ class Viewers:
 
     def close(self) -> None:
         for viewer in self._viewers:
-            viewer.cut_off()
+            viewer.offer(_message(left=True))
+            viewer.leave()
+
+    def _hand_over(self, names: set[str]) -> None:
+        """The process may exit with its last replay, and a page must still be able to open each of those beds."""
+        for name in names:
+            bed = self.history.beds[name]
+            if bed.replay_ended and bed.few and not bed.handed_over:
+                bed.handed_over, message = True, _message(beds=[bed.snapshot(full=True)])
+                for viewer in self._viewers:
+                    if viewer.asked and viewer.watch != name:
+                        viewer.offer(message)
 
     def _past_s(self, name: str) -> float:
         live = getattr(self._ward, "live", {}).get(name)  # only a local ward has them
@@ -203,7 +230,8 @@ class Viewers:
 
     def _snapshots(self, names: Sequence[str], watch: str | None) -> list[dict[str, Any]]:
         beds = self.history.beds
-        return [beds[name].snapshot(name == watch) for name in names if name in beds and beds[name].shown]
+        shown = [(name, beds[name]) for name in names if name in beds and beds[name].shown]
+        return [bed.snapshot(name == watch or (bed.replay_ended and bed.few)) for name, bed in shown]
 
 
 def _message(**parts: Any) -> bytes:

@@ -1,17 +1,21 @@
-// The view of a bed with an ECG.
+// The view of an adult's bed: a row for each vital sign, with its waves, its trend and its number.
 
-import { BLANK, COLOURS, Surface, capital, h, menu, number, percent, setText, span, toggle } from "./dom.js";
-import { Sweep } from "./sweep.js";
+import { BLANK, COLOURS, Surface, capital, h, menu, number, percent, setText, show, span, toggle } from "./dom.js";
+import { MM_PER_S } from "./draw.js";
+import { Sweep, shareGain } from "./sweep.js";
 import { Tile, Trend, heartRate } from "./tiles.js";
+import { DevicePanel, hasHeart, vitalSigns } from "./vitals.js";
 
 const SEVERITY = { normal: "Normal", mild: "Mild", moderate_severe: "Moderate or severe" };
 const SIZES = [
   [0, "Auto"],
+  [null, "Each lead"],
   [0.5, "×½"],
   [1, "×1"],
   [2, "×2"],
   [4, "×4"],
 ];
+const SPEEDS = [12.5, 25, 50].map((speed) => [speed, `${speed} mm/s`]);
 const RHYTHMS = {
   sinus: "Sinus rhythm",
   afib: "Atrial fibrillation",
@@ -26,7 +30,8 @@ const RHYTHMS = {
 };
 /** The index is up to 10 s old, so an alarm that names the rhythm comes first. */
 const rhythmName = (bed) =>
-  RHYTHMS[["vfib", "asystole", "vtach", "svt"].find((code) => bed.alarming([code])) ?? bed.values("rhythm", 12).name] ?? "";
+  RHYTHMS[["vfib", "asystole", "vtach", "svt"].find((code) => bed.alarming([code])) ?? bed.values("rhythm", 12).name] ??
+  "";
 const withUnit = (text, unit) => (text === BLANK ? text : `${text} ${unit}`);
 
 const TILES = [
@@ -129,10 +134,31 @@ const TILES = [
       ],
     }),
   },
+  {
+    title: "Desaturations",
+    brief: ["ODI", "/h"],
+    analysis: "vitals",
+    index: "oximetry",
+    maxAge: 180,
+    needs: "it takes a minute of SpO₂",
+    kind: "spo2",
+    trend: { range: [0, 15], colour: COLOURS.pleth },
+    read: (v) => ({
+      value: number(v.odi3_per_h, 1),
+      unit: "/h of 3 %",
+      rows: [
+        ["Lowest", withUnit(number(v.lowest_pct), "%")],
+        ["Under 90", withUnit(number(v.below_90_pct, 1), "%")],
+      ],
+    }),
+  },
 ];
 
 export const adultTiles = (bed) =>
-  TILES.filter((spec) => bed.status.analyses.includes(spec.analysis) && bed.leads.length >= (spec.leads ?? 0));
+  TILES.filter(({ analysis, kind, leads = 0 }) => {
+    const fed = kind ? bed.used(kind).length > 0 : hasHeart(bed) && bed.leads.length >= leads;
+    return fed && bed.status.analyses.includes(analysis);
+  });
 
 /** The median beat of the main lead, with the boundaries that the intervals were measured between. */
 class MedianBeat extends Surface {
@@ -160,56 +186,95 @@ class MedianBeat extends Surface {
   }
 }
 
+/** The rows under the heart's: the kinds of their waves, and their signs. The pulse goes beside its first wave. */
+function rowsOf(bed, { pulse, spo2, pressure, respiration }) {
+  const finger = bed.used("pleth").length > 0;
+  const rows = [
+    ["pleth", hasHeart(bed) ? [spo2, finger && pulse] : [finger && pulse, spo2]],
+    ["abp", [pressure, !finger && pulse]],
+    ["resp", [respiration]],
+    ["other", []],
+  ];
+  return rows
+    .map(([kind, signs]) => ({ kind, names: bed.used(kind), signs: signs.filter(Boolean) }))
+    .filter(({ names, signs }) => names.length || signs.length);
+}
+
+const elements = (parts) => parts.map((part) => part.element);
+
 export class AdultView {
   constructor(bed) {
-    const leads = bed.channels("ecg");
-    Object.assign(this, { bed, size: 0, all: false, waves: h("div.waves"), why: h("p.why"), ectopy: h("output") });
+    const rows = rowsOf(bed, vitalSigns(bed));
+    const heart = hasHeart(bed);
+    const speed = innerWidth > 700 ? MM_PER_S : MM_PER_S / 2; // a phone would show only two beats
+    Object.assign(this, { bed, size: 0, speed, all: false, waves: h("div.waves"), others: [] });
+    Object.assign(this, { why: h("p.why"), rhythm: h("p.rhythm"), ectopy: h("output"), device: new DevicePanel(bed) });
+    this.usual = rows.filter(({ names }) => names.length).length > 2 ? 2 : 3; // leads
+    this.signs = rows.flatMap(({ signs }) => signs);
     this.tiles = adultTiles(bed).map((spec) => new Tile(bed, spec));
     this.rate = heartRate(bed);
-    this.rhythm = h("p.rhythm");
-    this.trend = new Trend({ range: [50, 100], step: 10 });
+    this.trend = new Trend({ range: [50, 100], step: 10, title: "HR" });
     this.median = new MedianBeat("median");
-    const ectopy = h("div.ectopy", h("span", "PVC/min"), this.ectopy);
+    const ectopy = bed.lead && h("div.ectopy", h("span", "PVC/min"), this.ectopy);
     const median = bed.status.analyses.includes("twelve-lead") && this.median.element;
+    const aside = h("aside", this.rate.element, this.rhythm, this.why, ectopy, median);
     this.element = h(
-      "div.adult",
-      this.waves,
-      h("aside", this.rate.element, this.rhythm, this.why, this.trend.element, leads.length > 0 && ectopy, median),
-      this.tiles.length > 0 &&
-        h(
-          "div.tiles",
-          this.tiles.map((tile) => tile.element),
-        ),
+      rows.length ? "div.adult.vitals" : "div.adult",
+      heart && h("div.row.heart", this.waves, h("div.trends", this.trend.element), aside),
+      rows.map((row) => this.row(row)),
+      this.device.element,
+      this.tiles.length > 0 && h("div.tiles", elements(this.tiles)),
     );
+    this.bare = !heart && !rows.length;
+    this.element.classList.toggle("bare", this.bare);
+    if (this.bare) this.element.append((this.nothing = h("p.empty", "No waves or numbers have come yet")));
+    const swept = heart || this.others.length > 0;
     this.tools = [
-      leads.length > 0 && menu("Size", SIZES, 0, (size) => this.arrange({ size })),
-      leads.length > 3 && toggle("All leads", false, (all) => this.arrange({ all })),
+      bed.lead && menu("Size", SIZES, 0, (size) => this.arrange({ size })),
+      swept && menu("Speed", SPEEDS, speed, (speed) => this.arrange({ speed })),
+      bed.leads.length > this.usual && toggle("All leads", false, (all) => this.arrange({ all })),
+      swept && toggle("Trends", false, (shown) => this.element.classList.toggle("trending", shown)),
     ];
     this.arrange();
   }
 
+  row({ kind, names, signs }) {
+    const sweeps = names.map((name) => new Sweep(this.bed, name));
+    this.others.push(...sweeps);
+    const row = h(
+      `div.row.${kind}`,
+      { "data-signs": signs.length },
+      sweeps.length > 0 && h("div.waves", elements(sweeps)),
+      h("div.trends", elements(signs.map(({ trend }) => trend))),
+      h("aside", elements(signs.map(({ numeric }) => numeric))),
+    );
+    row.style.setProperty("--rows", Math.max(1, sweeps.length));
+    return row;
+  }
+
   arrange(changes) {
-    const { bed, all, size } = Object.assign(this, changes);
-    const leads = bed.channels("ecg");
-    const names = all ? leads : [...bed.leads.slice(0, 3), ...bed.channels("pleth", "abp", "resp")];
-    if (!leads.length) names.unshift(null);
-    this.sweeps = names.map((name, k) => Object.assign(new Sweep(bed, name, { labels: k === 0 }), { size }));
-    this.waves.classList.toggle("all", all);
-    this.waves.style.setProperty("--rows", all ? Math.ceil(names.length / 2) : names.length);
-    this.waves.replaceChildren(...this.sweeps.map((sweep) => sweep.element));
+    const { bed, all, size, speed } = Object.assign(this, changes);
+    const names = all ? bed.used("ecg") : bed.lead ? bed.leads.slice(0, this.usual) : [null];
+    const leads = names.map((name, k) => Object.assign(new Sweep(bed, name, { labels: k === 0 }), { size }));
+    if (size !== null) shareGain(leads);
+    this.sweeps = [...leads, ...this.others];
+    for (const sweep of this.sweeps) Object.assign(sweep, { speed, dirty: true });
+    this.element.classList.toggle("all", all);
+    this.element.style.setProperty("--leads", names.length);
+    this.waves.replaceChildren(...elements(leads));
   }
 
   update() {
     const bed = this.bed;
     const index = bed.index("hr");
-    this.rate.update();
+    for (const part of [this.rate, this.device, ...this.tiles, ...this.signs]) part.update();
     setText(this.why, bed.fault ? "" : capital(index?.reason ?? ""));
     setText(this.rhythm, bed.fault || index?.reason ? "" : rhythmName(bed));
     const ventricular = bed.beats.filter(({ t, label }) => label === "V" && t > bed.now - 60).length;
     setText(this.ectopy, Number.isFinite(bed.rate("hr")) ? String(ventricular) : BLANK);
-    this.trend.draw(bed.trend("hr"), Boolean(bed.fault));
+    this.trend.draw(bed.trend("hr"), Boolean(bed.fault), bed.over);
     this.median.draw(bed);
-    for (const tile of this.tiles) tile.update();
+    if (this.bare) show(this.nothing, !bed.numbers.length);
   }
 
   frame() {

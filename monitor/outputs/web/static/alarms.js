@@ -5,7 +5,9 @@ import { command } from "./link.js";
 import { RANK } from "./model.js";
 
 export const stars = (alarm) => "*".repeat(RANK[alarm.priority]);
-export const remark = (alarm) => (alarm.acknowledged ? "✓ acknowledged" : alarm.state === "latched" ? "ended" : "");
+const tense = (alarm) => (alarm.state === "latched" ? "ended" : alarm.since);
+/** What tells an alarm from one that is going on unseen. No layout may drop it. */
+export const remark = (alarm) => [tense(alarm), alarm.acknowledged && "✓"].filter(Boolean).join(" ");
 export const alarmKey = (alarm) => (alarm ? [alarm.bed, alarm.message, alarm.priority, remark(alarm)].join("/") : "");
 
 export function paintAlarm(element, alarm, flashing = alarm && !alarm.acknowledged) {
@@ -16,15 +18,18 @@ export function paintAlarm(element, alarm, flashing = alarm && !alarm.acknowledg
 export function alarmText(alarm, where) {
   return [
     h("span.stars", { "aria-label": `${alarm.priority} priority` }, stars(alarm)),
-    h("span.message", where ? `${where}: ${alarm.message}` : alarm.message),
-    h("span.remark", remark(alarm)),
+    h("span.remark", remark(alarm), alarm.acknowledged && h("span.wide", " acknowledged")),
+    h("span.message", where && [h("span.where", where), ": "], alarm.message),
   ];
 }
 
-/** One of each kind: several latched runs of VT are one message. */
+/** One of each kind: several latched runs of VT are one message. One that has ended never hides one that goes on. */
 export function distinct(alarms) {
   const seen = new Set();
-  return alarms.filter(({ bed, message }) => !seen.has(`${bed}/${message}`) && seen.add(`${bed}/${message}`));
+  return alarms.filter(({ bed, message, state }) => {
+    const [own, active] = [state, "active"].map((each) => JSON.stringify([bed, message, each]));
+    return !seen.has(own) && !seen.has(active) && seen.add(own);
+  });
 }
 
 /** By id, so that an alarm which starts while the click is on its way is not silenced unseen. */

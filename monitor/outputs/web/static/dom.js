@@ -56,6 +56,14 @@ export const percent = (chance) =>
 export const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const words = (name) => capital(String(name).replaceAll("_", " "));
+const UNITS = { per_min: "/min", per_10min: "in 10 min", seconds: "s", minutes: "min", percent: "%", pct: "%" };
+Object.assign(UNITS, { s: "s", ms: "ms", min: "min", bpm: "bpm", mv: "mV", mmhg: "mmHg", hz: "Hz" });
+const ENDING = new RegExp(`^(.*?)(?:^|_)(${Object.keys(UNITS).join("|")})$`);
+/** A key such as `limit_per_min` in words, and the unit that it ends in. */
+export function nameAndUnit(key) {
+  const [, name = key, ending] = key.match(ENDING) ?? [];
+  return [words(name), UNITS[ending] ?? ""];
+}
 const two = (value) => String(Math.floor(value)).padStart(2, "0");
 export const minutes = (seconds) => `${Math.floor(Math.round(seconds) / 60)}:${two(Math.round(seconds) % 60)}`;
 export const timeOfDay = (date) => `${two(date.getHours())}:${two(date.getMinutes())}:${two(date.getSeconds())}`;
@@ -81,7 +89,7 @@ export function toggle(label, pressed, changed) {
   return button;
 }
 
-/** A modal dialog that removes itself. It leaves the alarm bar in view. */
+/** A modal dialog that removes itself. It leaves the alarm bar in view, whose height is `--bar`. */
 export function dialog(name, title, ...content) {
   const close = h("button", { onclick: () => box.close() }, "Close");
   const box = h(`dialog.${name}`, { onclose: () => box.remove() }, h("div.head", h("h2", title), close), ...content);

@@ -7,6 +7,8 @@ export const MM_PER_S = 25;
 export const GAINS = [30, 20, 15, 10, 7.5, 5, 2.5, 1.25]; // mm/mV
 export const PAPER_GAINS = [10, 5, 2.5, 1.25];
 const FLAT_MV = 0.25;
+const WILD_MV = 6;
+const PRESSURE_TOPS = [60, 120, 160, 200, 300];
 const BARS_MV = [5, 2, 1, 0.5, 0.2];
 
 /** The inks of the dark screen and of paper. */
@@ -39,6 +41,20 @@ export function chooseGain(ranges, roomMm, gains = GAINS) {
   const widest = Math.max(0, ...ranges.map(([low, high]) => high - low).filter(Number.isFinite));
   const extent = Math.max(widest, widest < FLAT_MV ? 1.5 : 0.6);
   return gains.find((gain) => gain * extent <= roomMm && (widest >= FLAT_MV || gain <= 10)) ?? gains.at(-1);
+}
+
+/** The ranges that may set a common gain. One lead that swings wildly must not flatten the others. */
+export function sound(ranges) {
+  const tame = ranges.filter(([low, high]) => high >= low && high - low <= WILD_MV);
+  return tame.some(([low, high]) => high - low >= FLAT_MV) ? tame : ranges;
+}
+
+/** The axis for a range of a pressure or of SpO2, on which a flat or low line looks so. Other ranges stay as they are. */
+export function usualRange({ kind, unit }, range) {
+  const [low, high] = range;
+  if (kind === "spo2") return [Math.min(80, low), 100];
+  if (kind !== "abp" || unit.toLowerCase() !== "mmhg") return range;
+  return [0, PRESSURE_TOPS.find((top) => top >= high) ?? PRESSURE_TOPS.at(-1)];
 }
 
 /** The `y` that puts the middle of a range in the middle of a lane. Without `pxPerUnit`, the range fills 80 % of it. */

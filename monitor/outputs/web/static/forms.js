@@ -1,10 +1,16 @@
 // The dialogs that change something: alarm limits, marking an event, and the patient's stay.
 
-import { capital, dialog, h } from "./dom.js";
+import { capital, dialog, h, nameAndUnit } from "./dom.js";
 import { command } from "./link.js";
 import { FETAL } from "./model.js";
 
 const NEEDS = { apnea: "apnea", qtc_long: "twelve-lead" };
+const VITALS = [
+  [/^(no_breath|resp_)/, ["resp"]],
+  [/^(desaturation|spo2_)/, ["spo2"]],
+  [/^pressure_/, ["abp"]],
+  [/^pulse_/, ["pleth", "abp"]],
+];
 const ENDS = "Their alarms, changed limits and trends are cleared, and their recording ends.";
 
 /** A form that closes when `send` succeeds, and otherwise shows why it did not. */
@@ -23,11 +29,22 @@ function form(name, title, action, fields, send, explain = (text) => text) {
   return box;
 }
 
+/** Whether this bed can raise an alarm. */
+function canRaise(bed, code) {
+  const runs = (analysis) => bed.status.analyses.includes(analysis);
+  const measures = (...kinds) => runs("vitals") && bed.channels(...kinds).length > 0;
+  const kinds = VITALS.find(([codes]) => codes.test(code))?.[1];
+  if (kinds) return measures(...kinds);
+  if (code === "device_alert")
+    return bed.numbers.length > 0 || [...bed.alarms.values()].some(({ alarm }) => alarm.code === code);
+  if (/^(hr|extreme)_/.test(code) && measures("pleth", "abp")) return true;
+  return runs(NEEDS[code] ?? (FETAL.test(code) ? "ctg" : "rhythm"));
+}
+
 export function editLimits(bed, rules) {
-  const { analyses, limits, alarms_off } = bed.status;
+  const { limits, alarms_off } = bed.status;
   const applies = ([code, rule]) =>
-    (rule.optional || Object.keys(rule.limits).length) &&
-    analyses.includes(NEEDS[code] ?? (FETAL.test(code) ? "ctg" : "rhythm"));
+    (rule.optional || Object.keys(rule.limits).length) && (canRaise(bed, code) || alarms_off.includes(code));
   const inputs = [];
   const field = (code, key, before, attributes) => {
     const input = h("input", { name: `${code}.${key}`, "aria-label": `${rules[code].message}, ${key}`, ...attributes });
@@ -48,7 +65,8 @@ export function editLimits(bed, rules) {
           required: true,
           value,
         });
-        return h("label", input, h("span", key.replaceAll("_", " "), h("small", `${least}–${most}`)));
+        const [name, unit] = nameAndUnit(key);
+        return h("label", input, h("span", name || unit, h("small", `${least}–${most} ${name && unit}`)));
       });
       const checkbox = field(code, "enabled", on, { type: "checkbox", checked: on, disabled: !rule.optional });
       return h("div.limit", h("label", checkbox, rule.message), numbers);
@@ -60,14 +78,29 @@ export function editLimits(bed, rules) {
   }
   const explain = (text) =>
     text.replace(/alarms\.(\w+)\.\w+/g, (key, code) => (rules[code] ? `“${rules[code].message}”` : key));
-  form("limits", `Alarm limits · ${bed.name}`, "Apply", h("div.rows", rows), send, explain);
+  form(
+    "limits",
+    `Alarm limits · ${bed.name}`,
+    "Apply",
+    h("div.rows", rows.length ? rows : h("p", "This bed has no limits to set.")),
+    send,
+    explain,
+  );
 }
 
 export function admit(bed) {
   const row = (label, input, unit) => h("label.field", label, input, h("small", unit));
   const amount = (name, min, max) => h("input", { name, type: "number", min, max, step: "any" });
-  const sexes = [["", "Not known"], ["female", "Female"], ["male", "Male"]];
-  const sex = h("select", { name: "sex" }, sexes.map(([value, text]) => h("option", { value }, text)));
+  const sexes = [
+    ["", "Not known"],
+    ["female", "Female"],
+    ["male", "Male"],
+  ];
+  const sex = h(
+    "select",
+    { name: "sex" },
+    sexes.map(([value, text]) => h("option", { value }, text)),
+  );
   const [age, weeks] = [amount("age", 0, 130), amount("weeks", 20, 45)];
   const paced = h("input", { name: "paced", type: "checkbox" });
   const fields = [
@@ -79,7 +112,13 @@ export function admit(bed) {
   ];
   const given = (input) => (input.value === "" ? null : input.valueAsNumber);
   form("admit", `Admit a patient · ${bed.name}`, "Admit", fields, () =>
-    command(bed, { action: "admit", sex: sex.value || null, age: given(age), paced: paced.checked, weeks: given(weeks) }),
+    command(bed, {
+      action: "admit",
+      sex: sex.value || null,
+      age: given(age),
+      paced: paced.checked,
+      weeks: given(weeks),
+    }),
   );
 }
 

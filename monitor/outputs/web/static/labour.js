@@ -5,6 +5,7 @@ import { Paper } from "./paper.js";
 import { Spectrogram } from "./spectrogram.js";
 import { Sweep } from "./sweep.js";
 import { Numeric, Tile, fetalRates, heartRate } from "./tiles.js";
+import { DevicePanel, vitalSigns } from "./vitals.js";
 
 export const TONES = ["", "good", "warn", "bad"];
 /** From 1 to 3, for the classes of FIGO and NICE and for NICHD's categories; 0 if there is none. */
@@ -89,6 +90,8 @@ export class LabourView {
       baseline: h("output"),
     });
     this.numerics = [...fetalRates(bed), ...motherAndToco(bed), ...(bed.lead ? [heartRate(bed)] : [])];
+    this.numerics.push(...Object.values(vitalSigns(bed)).map(({ numeric }) => numeric));
+    this.device = new DevicePanel(bed);
     this.sweep = bed.lead ? new Sweep(bed, null, { labels: true }) : null;
     this.slider = h("input", {
       type: "range",
@@ -118,6 +121,7 @@ export class LabourView {
         h("div.sheet", paper.element, this.past),
         this.spectrogram.element,
         h("div.scroll", this.slider, this.live),
+        this.device.element,
       ),
       h(
         "aside",
@@ -186,7 +190,7 @@ export class LabourView {
 
   update() {
     const { bed, paper } = this;
-    for (const part of [...this.numerics, ...this.tiles]) part.update();
+    for (const part of [...this.numerics, ...this.tiles, this.device]) part.update();
     setText(this.baseline, number(bed.values("fhr", 10, bed.channels("fhr")[paper.fetus]).baseline_bpm));
     Object.assign(this.slider, {
       min: Math.floor(this.earliest),

@@ -23,6 +23,11 @@ export class Link {
     return this.open && this.serverNow - this.sent < STALE_S;
   }
 
+  /** Whether the monitor has exited in order after its last replay, so that nothing is missed without it. */
+  get finished() {
+    return Boolean(this.left) && this.beds.size > 0 && [...this.beds.values()].every((bed) => bed.over);
+  }
+
   get silentFor() {
     return now() - this.fresh;
   }
@@ -57,7 +62,8 @@ export class Link {
     if (this.socket.readyState === WebSocket.OPEN) this.socket.send(JSON.stringify({ watch: name }));
   }
 
-  receive({ sent, hello, problem, beds = [], events = [], standing = [], removed = [] }) {
+  receive({ sent, hello, problem, beds = [], events = [], standing = [], numbers = [], removed = [], left = false }) {
+    this.left = left || (this.left && !hello);
     if (hello) {
       Object.assign(this, {
         rules: hello.rules,
@@ -83,6 +89,7 @@ export class Link {
     }
     for (const event of events) this.beds.get(event.bed)?.take(event, sent);
     for (const [name, alarms] of standing) if (this.beds.has(name)) this.beds.get(name).standing = alarms;
+    for (const [name, own] of numbers) if (this.beds.has(name)) this.beds.get(name).numbers = own;
     this.changed(Boolean(hello) || beds.length > 0 || events.some((event) => event.type === "alarm"));
   }
 }

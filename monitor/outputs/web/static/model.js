@@ -9,6 +9,8 @@ export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole|toco_)/; // alarm code
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
 const UNWATCHED = { standby: "Standby: not watched", discharged: "No patient: not watched" };
+const ARRESTS = ["asystole", "vfib", "pressure_flat"];
+const PUMPED = ["hr", "pulse", "pressure"]; // indices that an arrest makes void at once
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
 /** Gravest first, by the urgency that the server gives each alarm; of equals, the newest. */
@@ -32,6 +34,10 @@ export class Bed {
       heard: snapshot.heard,
       beats: snapshot.beats,
       notes: snapshot.notes ?? [],
+      numbers: snapshot.numbers,
+      leads: snapshot.leads,
+      empty: snapshot.empty,
+      onTile: snapshot.tile,
     });
     Object.assign(this, { arrivals: [], speed: 1, step: 0.2, playhead: snapshot.now - 0.3 });
     for (const record of snapshot.alarms ?? []) this.alarms.set(record.alarm.id, record);
@@ -51,13 +57,12 @@ export class Bed {
     else if (event.type === "alarm") this.takeAlarm(event);
     else if (event.type === "status") {
       this.status = event;
-      const ecg = this.channels("ecg");
-      const usual = ecg.includes("II") ? ["II", "V1", "V5"] : []; // the server picks a tile's leads in this order
-      this.leads = [...new Set([...usual, ...ecg])].filter((name) => ecg.includes(name));
       this.origin = event.time ? Date.parse(event.time) - 1000 * event.t : null;
       for (const alarm of event.alarms) this.takeAlarm(alarm);
-    } else if (event.type === "stay") this.indices.clear();
-    else if (event.type === "episode") {
+    } else if (event.type === "stay") {
+      this.indices.clear();
+      this.numbers = [];
+    } else if (event.type === "episode") {
       if (event.end === event.t) this.episodes.delete(event.id);
       else trim(this.episodes.set(event.id, event), KEPT.episodes);
     } else if (event.type === "note") {
@@ -67,7 +72,7 @@ export class Bed {
   }
 
   takeIndex(index) {
-    const key = `${index.name}/${index.channel ?? ""}`;
+    const key = `${index.name}/${index.name === "pressure" ? "" : (index.channel ?? "")}`; // from the line in use
     const { values, points: most, step_s } = this.trendRules;
     this.indices.set(key, index);
     if (index.name === "fhr" && this.full)
@@ -75,8 +80,10 @@ export class Bed {
     if (!Object.hasOwn(values, index.name)) return;
     const points = this.trends.get(key) ?? this.trends.set(key, []).get(key);
     if (points.length && index.t < points.at(-1)[0] + step_s - 0.5) return;
-    const value = index.validity === "unavailable" ? null : index.values[values[index.name]];
-    if (points.push([index.t, value]) > most) points.shift();
+    const keys = values[index.name];
+    const value = Array.isArray(keys) ? keys.map((each) => index.values[each]) : index.values[keys];
+    const point = [index.t, index.validity === "unavailable" ? null : value, index.validity === "questionable"];
+    if (points.push(point) > most) points.shift();
   }
 
   takeAlarm(alarm) {
@@ -116,6 +123,7 @@ export class Bed {
 
   /** Move the sweep on by a frame, easing it towards its place behind the newest sample. */
   play(seconds) {
+    if (this.over) return void (this.playhead = this.now);
     const error = this.now - this.playhead - (0.75 * this.step + 0.1 * this.speed);
     if (error > 2 * this.speed + this.step) this.playhead += error;
     else this.playhead += seconds * clamp(this.speed + 0.6 * error, 0.5 * this.speed, 2 * this.speed);
@@ -126,19 +134,29 @@ export class Bed {
   check(serverNow, connected) {
     const state = this.status.state;
     let fault = null;
-    if (state === "ended") fault = "Monitoring ended";
+    if (this.over) fault = UNWATCHED[this.status.stay] ?? null;
+    else if (state === "ended") fault = "Monitoring ended";
     else if (!connected) fault = "No connection";
     else if (state === "lost") fault = "Monitor lost";
     else if (!this.admitted) fault = UNWATCHED[this.status.stay];
     else if (state === "starting") fault = "Waiting for signal";
     else if (serverNow - this.heard > STALE_S) fault = "No data";
-    if (fault !== this.fault) this.faultSeen = false;
-    this.fault = fault;
+    if (fault !== this.fault || this.over !== this.wasOver) this.faultSeen = false;
+    Object.assign(this, { fault, wasOver: this.over });
   }
 
   /** The standing alarms, gravest first. A bed that has gone quiet cannot say so itself, so the page does. */
   get shown() {
-    const alarms = [...this.standing];
+    const ended = this.status.state === "ended";
+    const since = ended ? "at the end" : ["No connection", "Monitor lost"].includes(this.fault) && "last known";
+    // Only the alarms that say why nothing more is known are sure to go on.
+    const sure = ended ? ["monitor_stopped", "device_lost"] : ["link_lost"];
+    const dated = (alarm) => ({
+      ...alarm,
+      since: !sure.includes(alarm.code) && since,
+      acknowledged: alarm.acknowledged || (ended && this.faultSeen),
+    });
+    const alarms = since ? this.standing.map(dated) : [...this.standing];
     if (this.fault === "No data" && !alarms.some((alarm) => alarm.code === "device_lost")) {
       alarms.push({ ...this.silence[Number(this.faultSeen)], bed: this.name, local: true });
     }
@@ -147,9 +165,24 @@ export class Bed {
 
   /** Those that sound and can be acknowledged. A lost bed's own alarms are out of reach, so its loss stands for them. */
   get waiting() {
-    if (this.status.state === "ended" && this.faultSeen) return [];
     const lost = this.status.state === "lost";
     return this.shown.filter((alarm) => !alarm.acknowledged && (!lost || alarm.code === "link_lost"));
+  }
+
+  /** Whether this is a replay that has ended. No patient is behind it, so its last picture may stay. */
+  get over() {
+    return Boolean(this.status.replay) && this.status.state === "ended";
+  }
+
+  /** Whether an alarm says that the heart does not pump. */
+  get arrested() {
+    return Boolean(this.alarming(ARRESTS)) || this.alarming(["pulse_lost"]) === "high";
+  }
+
+  /** When the newest alarm of an arrest that goes on was raised. */
+  get arrestBegan() {
+    const arrests = this.standing.filter(({ state, code }) => state === "active" && ARRESTS.includes(code));
+    return Math.max(...arrests.map(({ id }) => this.alarms.get(id)?.began ?? -Infinity));
   }
 
   get admitted() {
@@ -162,11 +195,17 @@ export class Bed {
   }
 
   get pausedFor() {
-    return this.fault ? 0 : this.status.audio_paused_s;
+    return this.fault || this.over ? 0 : this.status.audio_paused_s;
   }
 
   channels(...kinds) {
     return this.status.channels.filter((channel) => kinds.includes(channel.kind)).map((channel) => channel.name);
+  }
+
+  /** The channels of these kinds that are in use. If none of the bed's has had a sample, all keep their place. */
+  used(...kinds) {
+    const idle = this.status.channels.every(({ name }) => this.empty.includes(name));
+    return this.channels(...kinds).filter((name) => idle || !this.empty.includes(name));
   }
 
   get labour() {
@@ -195,7 +234,12 @@ export class Bed {
   values(name, maxAge, channel) {
     const index = this.index(name, channel);
     const usable = index && !this.fault && index.validity !== "unavailable" && this.now - index.at <= maxAge;
-    return usable ? index.values : {};
+    return usable && !(PUMPED.includes(name) && index.at < this.arrestBegan) ? index.values : {};
+  }
+
+  /** The values of a slow index. In an arrest they tell of the time before it, and would reassure. */
+  figures(name, maxAge, channel) {
+    return this.arrested && !this.labour ? {} : this.values(name, maxAge, channel);
   }
 
   /** A channel's newest sample, if it is recent. */
@@ -216,13 +260,12 @@ export class Bed {
   /** The priority of the gravest active alarm out of some codes. */
   alarming(codes, channel) {
     const here = (alarm) => !channel || !alarm.channel || alarm.channel === channel;
-    return (
-      this.shown.find((alarm) => alarm.state === "active" && codes.includes(alarm.code) && here(alarm))?.priority ?? ""
-    );
+    const meant = (alarm) => alarm.state === "active" && codes.includes(alarm.code) && here(alarm);
+    return this.standing.find(meant)?.priority ?? "";
   }
 
-  limit(code) {
-    return this.status.alarms_off.includes(code) ? "off" : String(this.status.limits[code]?.bpm ?? "");
+  limit(code, key = "bpm") {
+    return this.status.alarms_off.includes(code) ? "off" : String(this.status.limits[code]?.[key] ?? "");
   }
 
   clock(t) {

@@ -5,12 +5,13 @@ import { acknowledge, alarmKey, alarmText, distinct, paintAlarm } from "./alarms
 import { BLANK, capital, h, minutes, setChildren, setData, setText, show, words } from "./dom.js";
 import { TONES, grade, labourBriefs, motherAndToco } from "./labour.js";
 import { Paper } from "./paper.js";
-import { Sweep } from "./sweep.js";
-import { fetalRates, heartRate } from "./tiles.js";
+import { Sweep, shareGain } from "./sweep.js";
+import { fetalRates } from "./tiles.js";
+import { DevicePanel, MainNumbers, hasHeart, vitalSigns } from "./vitals.js";
 
-const LEAST = { width: 290, height: 104 };
+const LEAST = { width: 290, height: 112, alone: 150 }; // in a single column, a ward scrolls anyway
 const BEST_SHAPE = 2.4;
-const FEW_BEDS = 12; // up to this many, the server sends a second lead
+const FEW_BEDS = 12; // up to this many, the server sends more than one wave
 
 export const bedLink = (bed) => `#bed=${encodeURIComponent(bed.name)}`;
 
@@ -23,23 +24,49 @@ const reasons = (bed, name) =>
     .map((channel) => bed.index("ctg_class", channel))
     .flatMap((index) => (name && index?.values.class === name ? (index.details?.reasons ?? []).map(named(index)) : []));
 
+/** A bed at a glance: its main waves, and the numbers beside them. */
+export class Glance {
+  constructor(bed) {
+    const names = hasHeart(bed) && !bed.lead ? [null, ...bed.onTile.slice(0, 2)] : bed.onTile;
+    const sweeps = bed.labour ? [] : names.map((name) => new Sweep(bed, name, { small: true }));
+    shareGain(sweeps.filter(({ channel }) => bed.leads.includes(channel)));
+    Object.assign(this, { bed, fault: h("div.fault") });
+    this.pictures = bed.labour ? [new Paper(bed, { small: true })] : sweeps;
+    this.numbers = new MainNumbers(bed, bed.labour ? [...fetalRates(bed), ...motherAndToco(bed)] : null);
+    this.sign = this.pictures.length ? null : vitalSigns(bed).spo2;
+    this.device = this.pictures.length ? null : new DevicePanel(bed);
+    const shown = [...this.pictures, this.device, this.sign?.trend].filter(Boolean);
+    const pictures = h("div.pictures", ...shown.map(({ element }) => element), this.fault);
+    this.element = h("div.glance", { "data-count": this.numbers.count }, pictures, this.numbers.element);
+  }
+
+  update() {
+    setText(this.fault, this.bed.fault ?? "");
+    this.numbers.update();
+    this.device?.update();
+    if (!this.sign) return;
+    show(this.sign.trend.element, !this.bed.numbers.length);
+    this.sign.update();
+  }
+
+  frame() {
+    for (const picture of this.pictures) picture.frame();
+  }
+}
+
 class BedTile {
   constructor(bed, attempt, few) {
     Object.assign(this, {
       bed,
       visible: true,
       alarm: h("div.alarm"),
-      fault: h("div.fault"),
+      glance: new Glance(bed),
+      replay: h("span.replay"),
       note: h("span.note"),
       grade: h("span.grade"),
     });
-    const leads = [null, ...bed.leads.slice(1, few ? 2 : 1)];
-    this.pictures = bed.labour
-      ? [new Paper(bed, { small: true })]
-      : leads.map((lead) => new Sweep(bed, lead, { small: true }));
     this.summary = few ? h("div.summary") : null;
     this.reason = few && bed.labour ? h("p.reason") : null;
-    this.numerics = bed.labour ? [...fetalRates(bed), ...motherAndToco(bed)] : [heartRate(bed)];
     const onclick = () => attempt(acknowledge(bed));
     this.button = h(
       "button.acknowledge",
@@ -49,20 +76,12 @@ class BedTile {
     this.element = h(
       "article.bed",
       { "data-bed": bed.name },
-      h("div.head", h("a.name", { href: bedLink(bed) }, bed.name), this.alarm, this.grade, this.note, this.button),
       h(
-        "div.body",
-        h(
-          "div.pictures",
-          this.pictures.map((picture) => picture.element),
-        ),
-        h(
-          "div.numerics",
-          { "data-count": this.numerics.length },
-          this.numerics.map((numeric) => numeric.element),
-        ),
-        this.fault,
+        "div.head",
+        h("div.words", h("a.name", { href: bedLink(bed) }, bed.name), this.replay, this.note, this.grade, this.alarm),
+        this.button,
       ),
+      this.glance.element,
       this.summary,
       this.reason,
     );
@@ -84,10 +103,11 @@ class BedTile {
     const classes = bed.channels("fhr").map((channel) => bed.values("ctg_class", 180, channel).class);
     const [worst] = classes.sort((a, b) => grade(b) - grade(a));
     setText(this.grade, worst && !alarms.length ? words(worst) : "");
-    this.grade.title = reasons(bed, worst).join("\n");
+    if (bed.labour) this.grade.title = reasons(bed, worst).join("\n");
     setData(this.grade, "tone", TONES[grade(worst)]);
-    setText(this.fault, bed.fault ?? "");
-    for (const numeric of this.numerics) numeric.update();
+    setText(this.replay, bed.over ? "Replay ended" : bed.status.replay ? "Replay" : "");
+    setData(this.element, "over", bed.over);
+    this.glance.update();
     if (this.summary) this.summarise();
     if (this.reason) setText(this.reason, grade(worst) > 1 ? capital(reasons(bed, worst).join("; ")) : "");
   }
@@ -99,7 +119,7 @@ class BedTile {
       (bed.labour ? labourBriefs(bed, !k) : adultTiles(bed)).map(({ brief, shared, index, maxAge, read }) => {
         const [name, unit] = brief;
         const newest = bed.index(index, channel);
-        const { value, tone = "" } = read(bed.values(index, maxAge, channel), bed, newest);
+        const { value, tone = "" } = read(bed.figures(index, maxAge, channel), bed, newest);
         const doubt = newest?.validity === "questionable" && !shared ? "?" : "";
         return [
           fetuses.length > 1 && !shared ? `${name} ${channel}` : name,
@@ -108,8 +128,11 @@ class BedTile {
         ];
       }),
     );
-    // The row is cut off where it is too long, so each twin's class comes before anything else.
+    // The row leaves out what does not fit, so each twin's class comes before anything else.
     if (fetuses.length > 1) items.sort((a, b) => b[0].startsWith("Trace") - a[0].startsWith("Trace"));
+    const own = this.glance.device || bed.fault ? [] : bed.numbers.filter(([, text]) => text);
+    for (const [label, text, unit, note, doubtful] of own)
+      items.push([`Device ${label}`, text + (doubtful ? "?" : ""), `${unit} ${note}`.trim(), ""]);
     setChildren(this.summary, items.join(), () =>
       items.map(([name, value, unit, tone]) => h("span", { "data-tone": tone }, name, h("b", value), unit)),
     );
@@ -141,7 +164,7 @@ export class WardView {
     for (let columns = 2; columns <= Math.min(count, width / LEAST.width); columns++)
       if (size(columns) > size(best)) best = columns;
     this.element.style.gridTemplateColumns = `repeat(${best}, minmax(0, 1fr))`;
-    this.element.style.gridAutoRows = `minmax(${LEAST.height}px, 1fr)`;
+    this.element.style.gridAutoRows = `minmax(${width < 2 * LEAST.width ? LEAST.alone : LEAST.height}px, 1fr)`;
   }
 
   update() {
@@ -149,7 +172,7 @@ export class WardView {
   }
 
   frame() {
-    for (const { visible, pictures } of this.tiles) if (visible) for (const picture of pictures) picture.frame();
+    for (const { visible, glance } of this.tiles) if (visible) glance.frame();
   }
 
   close() {

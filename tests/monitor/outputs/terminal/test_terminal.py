@@ -8,8 +8,12 @@ import subprocess
 import sys
 
 import pytest
+from msgspec import structs
+from screen_support import NUMERICS, Device
 
+from devices.numerics import numerics
 from dsp import Alarm, Index
+from monitor.bed import Bed
 from monitor.outputs.terminal.lines import Board
 from support import BEDSIDE, bedside, wait_until
 
@@ -46,6 +50,46 @@ def test_a_stale_rate_is_blanked():
     board.take(Index(bed="a", t=1, at=1, name="hr", values={"bpm": 72.4}), 0)
     assert "HR  72" in text(board.lines(1, 9))[0]
     assert "HR ---" in text(board.lines(6, 9))[0]
+
+
+def vital_signs(board, spo2="valid", **values):
+    pressure = {"systolic_mmhg": 118.2, "diastolic_mmhg": 71, "mean_mmhg": 88}
+    sent = {"respiration": {"rate_per_min": 14}, "pressure": pressure, "spo2": {"percent": 97}, "pulse": {"bpm": 71}}
+    for name, each in (sent | values).items():
+        board.take(Index(bed="a", t=1, at=1, name=name, values=each, validity=spo2 if name == "spo2" else "valid"), 0)
+
+
+def test_vital_signs_follow_the_alarms_and_the_pulse_stands_in_for_the_rate():
+    board = Board()
+    board.take(alarm("a", state="latched"), 0)
+    vital_signs(board)
+    assert re.search(
+        r"Pulse  71 .* \(ended\) Trouble +SpO2  97  ABP 118/71 \(88\)  Resp  14$", text(board.lines(1, 9))[0]
+    )
+    vital_signs(board, hr={"bpm": 72})
+    assert "HR  72" in (line := text(board.lines(1, 9))[0]) and "Pulse" not in line
+    assert text(board.lines(6, 9))[0].endswith("SpO2 ---  ABP ---  Resp ---")
+
+
+def test_an_arrest_leaves_no_reassuring_number():
+    board = Board()
+    vital_signs(board, hr={"bpm": 72})
+    board.take(alarm("a", code="asystole"), 0)
+    assert not re.search(r"\d\d", text(board.lines(0, 9))[0].partition("0:00:00")[2])
+    vital_signs(board, spo2="questionable")
+    assert re.search(r"SpO2 --- .* Resp  14\?", text(board.lines(0, 9))[0])
+
+
+def test_a_devices_numbers_are_marked_and_go_blank_with_its_heartbeat():
+    board, status = Board(), Bed("a", Device()).status()
+    board.take(structs.replace(status, at=1, state="running", replay=True), 0)
+    board.take(structs.replace(numerics(NUMERICS), bed="a", at=1), 0)
+    bed, device = text(board.lines(1, 9))
+    assert bed.endswith("replay") and "\x1b" not in device
+    assert device.strip().startswith(
+        "device:  HR 72 bpm  SpO2 97 %  NIBP 121/78 (92) mmHg [2020-01-02 03:04]  Temp 36.8?"
+    )
+    assert "device:  HR ---  SpO2 ---" in text(board.lines(6, 1))[0]
 
 
 def test_text_from_elsewhere_cannot_steer_the_terminal():

@@ -8,6 +8,7 @@ import signal
 import numpy as np
 import pytest
 from playwright.sync_api import expect
+from screen_support import BLANK, HEAR, button
 
 from devices.arrays import Beats
 from devices.timing.paced import Paced
@@ -18,7 +19,6 @@ from simulators import simulate
 from simulators.rhythms import scripted
 from support import wait_until
 
-BLANK = "\N{EN DASH} \N{EN DASH}"
 NUMBER = re.compile(r"^\d+$")
 HTML = '<img src=x onerror="window.ran=1"> & #a/b?'
 TOKEN = "correct horse battery staple"
@@ -31,11 +31,6 @@ INK = """(canvas) => {
   }
   return [...columns].sort((a, b) => a - b);
 }"""
-HEAR = """{
-  window.tones = [];
-  const start = OscillatorNode.prototype.start;
-  OscillatorNode.prototype.start = function (at) { tones.push([this.frequency.value, at]); start.call(this, at); };
-}"""
 
 
 def ward(*scenarios, names=None, head_start_s=30.0, only=("rhythm",), **options):
@@ -47,10 +42,6 @@ def ward(*scenarios, names=None, head_start_s=30.0, only=("rhythm",), **options)
 
 def ink(page):
     return page.locator(".sweep canvas").first.evaluate(INK)
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
 
 
 def flash_hz(element):
@@ -80,7 +71,7 @@ def test_an_alarm_appears_sounds_is_acknowledged_and_has_its_strip(page, rig):
     page.add_init_script(HEAR)
     page.goto(screen.url)
     banner = page.locator(".banner").first
-    expect(banner).to_contain_text("***vtach: Ventricular tachycardia")
+    expect(banner).to_contain_text("***endedvtach: Ventricular tachycardia")
     expect(page.locator("[data-bed=vtach]")).to_have_attribute("data-priority", "high")
     assert 1.4 <= wait_until(lambda: flash_hz(banner)) <= 2.8
     page.locator("[data-bed=vtach] .name").click()

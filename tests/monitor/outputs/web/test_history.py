@@ -1,6 +1,7 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 
 from dsp.blocks import Channel, Kind
 from dsp.events import Alarm, Beat, Index, Status, Wave
@@ -123,3 +124,25 @@ def test_a_trend_is_thinned_bounded_and_empty_where_unavailable():
         ward.take(Index(bed="a", t=t, at=t, name="hr", values={"bpm": 70}, validity=validity))
     [(name, _, points)] = ward.beds["a"].snapshot(full=True)["trends"]
     assert (name, len(points), points[-2:]) == ("hr", history.TREND_POINTS, [(5980, 70), (5990, None)])
+
+
+def test_a_channel_takes_room_only_once_it_has_had_a_sample():
+    ward, gaps = History(), structs.replace(second(0), samples=[None] * 100)
+    ward.take(status())
+    assert ward.take(gaps)[1]
+    assert (ward.beds["a"].leads, ward.beds["a"].on_tile) == (["I"], ["I"])
+    assert ward.take(second(1))[1]
+    assert not ward.take(structs.replace(gaps, t=2, at=3))[1]  # a lead that comes off keeps its place
+    assert ward.beds["a"].leads == ["II", "I"]
+
+
+def test_a_serial_oximeter_does_not_pass_for_the_analysis_and_two_lines_share_a_trend():
+    ward = History()
+    ward.take(Index(bed="a", t=0, at=0, name="spo2", values={"spo2_percent": 96}))
+    for t, line in (0, "ABP"), (10, "ART"):
+        values = {"systolic_mmhg": 120 + t, "diastolic_mmhg": 70, "mean_mmhg": 90}
+        ward.take(Index(bed="a", t=t, at=t, name="pressure", values=values, channel=line))
+    snapshot = ward.beds["a"].snapshot(full=True)
+    assert [index.channel for index in snapshot["indices"]] == ["ART"]
+    assert snapshot["trends"] == [["pressure", None, [(0, [90, 70, 120]), (10, [90, 70, 130])]]]
+    assert [number[:2] for number in snapshot["numbers"]] == [("SpO2", "96")]
