@@ -92,7 +92,8 @@ class Figures:
         """The high alarms of each kind, the gravest kind first. A device's texts may differ by their numbers alone."""
         kinds: dict[str, list[Occurrence]] = {}
         for each in by_gravity([*self.tally.alarms.values(), *self.tally.alerts.values()]):
-            if each.priority == "high":
+            stopped = each.first.code == "monitor_stopped" and each.first.at >= self.tally.end_s - 1  # as most end
+            if each.priority == "high" and not stopped:
                 kind = re.sub(r"\b[\d.]+", "", each.message) if each.first.code == "device_alert" else each.first.code
                 kinds.setdefault(kind, []).append(each)
         return list(kinds.values())[:_MOST_CRITICAL]
@@ -257,8 +258,9 @@ class Figures:
         }
         own = [episode for episode in tally.episodes if episode.channel == channel]
         falls = [episode for episode in own if episode.kind == "deceleration"]
-        row |= {"accelerations": sum(episode.kind == "acceleration" for episode in own), "decelerations": len(falls)}
-        row |= {f"decelerations_{shape}": sum(fall.shape == shape for fall in falls) for shape in SHAPES}
+        counts = {"accelerations": sum(episode.kind == "acceleration" for episode in own), "decelerations": len(falls)}
+        counts |= {f"decelerations_{shape}": sum(fall.shape == shape for fall in falls) for shape in SHAPES}
+        row |= counts if len(baseline) or falls else dict.fromkeys(counts)
         longest = max((((tally.end_s if e.end is None else e.end) - e.t, e.t) for e in falls), default=(None, None))
         row["longest_deceleration_s"], row["longest_deceleration_at_s"] = longest
         classes = tally.series["ctg_class", "figo", channel].during(self.counted)[1]

@@ -16,7 +16,7 @@ from monitor.offline.tally import Tally
 
 AVERAGED = 8  # intervals in the lowest and the highest rate
 PAUSE_S = 2.0
-_WARM_UP_S = 5.0  # the first rate of a recording vouches for the beats that it waited for
+_WARM_UP_S = 4.0  # and two intervals: the first rate of a recording vouches for the beats that it waited for
 _DOUBT_LAG_S = 3.0  # a rate is still valid this long into noise
 _BLIND = ("signal_lost", "noise", "rhythm_unknown", "device_lost")
 _PIECE = 2**16
@@ -87,7 +87,7 @@ class Holter:
 
     def _vouched(self, tally: Tally) -> list[Stretch]:
         valid = tally.series["hr", "bpm", None].stretches()
-        if valid and valid[0][0] <= _WARM_UP_S:
+        if valid and valid[0][0] <= _WARM_UP_S + self._rr_s[:3].sum():
             valid.append((0.0, valid[0][1]))
         if valid and max(valid)[1] >= tally.end_s - 1:
             valid.append((max(valid)[1], tally.end_s))
@@ -153,6 +153,7 @@ class Holter:
 
     def _runs(self, label: str, near: slice, counted: Array) -> list[Run]:
         times_s, own = self._times_s[near], (self._labels[near] == LABELS.index(label)) & counted
+        own &= ~touched(times_s, times_s, self.vfib)  # what is counted in VF has no true rate
         firsts, lasts = runs(own[1:] & own[:-1] & self._known[near][1:])
         rates = 60 * (lasts - firsts) / (times_s[lasts] - times_s[firsts])
         return list(map(Run, (lasts - firsts + 1).tolist(), rates.tolist(), times_s[firsts].tolist()))

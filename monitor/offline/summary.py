@@ -80,13 +80,12 @@ class Summary:
         tally, holter = self._tally, self._figures.holter
         for own in self._figures.critical:
             first = min(own, key=lambda each: each.first.at)
-            spans = [(max(each.first.t, 0), tally.until_s(each)) for each in own]
             parts = [f"{first.message} at {tally.moment(first.first.at)}" + f" and {len(own) - 1} more" * bool(own[1:])]
             if first.first.state != "active":
                 parts.append("latched from before")
             if exact := self._row.get(f"{own[0].first.code}_s"):
                 parts.append(f"{lasting(exact)} in all")
-            if out := sum(not common([(a, b + 1e-3)], self._figures.counted) for a, b in spans):
+            if out := sum(map(tally.is_left_out, own)):
                 parts.append(f"{out} in what is left out")
             if any(each.ended_s is None for each in own):
                 parts.append("still active at the end")
@@ -111,7 +110,8 @@ class Summary:
         if rhythm := row.get("last_rhythm"):
             yield "Rhythm" if resting else "Rhythm at the end", _RHYTHMS.get(rhythm, rhythm)
         mean = "mean {hr_mean_bpm:.0f} bpm" + " outside VF" * bool(row.get("vfib_s"))
-        extremes = ["lowest {hr_lowest_bpm:.0f} at {hr_lowest_at}", "highest {hr_highest_bpm:.0f} at {hr_highest_at}"]
+        lowest = "lowest {hr_lowest_bpm:.0f}" + " in asystole" * bool(row.get("asystole_s"))
+        extremes = [lowest + " at {hr_lowest_at}", "highest {hr_highest_bpm:.0f} at {hr_highest_at}"]
         yield (
             "Heart rate",
             _filled(row, mean, *extremes[: 2 if not resting else bool(row.get("asystole_s"))]) or "not known",
@@ -188,7 +188,7 @@ class Summary:
         if row.get("apnea_minutes_per_h") is not None:
             minutes = "{apnea_minutes} of {apnea_judged_minutes} judged minutes, {apnea_minutes_per_h:.1f}/h (no AHI)"
             text = _filled(row, minutes, "{apnea_severity}").replace("_", " to ")
-            yield "Apnea pattern, if asleep", text + _filled(row, " [{apnea_doubt}]")
+            yield "Apnea by the heart, if asleep", text + _filled(row, " [{apnea_doubt}]")
 
     def _labour(self) -> Lines:
         tally, fetuses = self._tally, self._figures.fetuses
@@ -206,7 +206,7 @@ class Summary:
             spread = "from {baseline_lowest_bpm:.0f} to {baseline_highest_bpm:.0f}"
             yield f"Baseline{whose}", _filled(row, "median {baseline_bpm:.0f} bpm", spread)
             yield f"Variability{whose}", _filled(row, "median {variability_bpm:.1f} bpm", "STV {stv_ms:.1f} ms")
-            if row["baseline_bpm"] is not None:
+            if row["decelerations"] is not None:
                 shapes = ", ".join(f"{n} {shape}" for shape in SHAPES if (n := row[f"decelerations_{shape}"]))
                 longest = _filled(row, ", the longest {longest_deceleration} at {longest_deceleration_at}")
                 yield f"Accelerations{whose}", str(row["accelerations"])

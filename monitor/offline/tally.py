@@ -163,6 +163,11 @@ class Tally:
     def until_s(self, alarm: Occurrence) -> float:
         return self.end_s if alarm.ended_s is None else max(alarm.ended_s, 0)
 
+    def is_left_out(self, alarm: Occurrence) -> bool:
+        """Whether none of it, from its onset to its end, lies in what counts."""
+        reach = alarm.first.t - 1e-3, self.until_s(alarm) + 1e-3
+        return not self.whole and not within(self.counted, reach)
+
     def moment(self, time_s: float) -> str:
         """From the start, and by the clock if that is known."""
         if time_s < 0:

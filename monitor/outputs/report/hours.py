@@ -83,7 +83,7 @@ def _others(figures: Figures, span: Stretch) -> Cells:
 def _alarms(figures: Figures, span: Stretch) -> Cells:
     tally, alarms = figures.tally, figures.tally.alarms.values()
     count = sum(span[0] <= max(each.first.at, 0) < span[1] for each in alarms)
-    grave = any(x.priority == "high" and x.first.at < span[1] and tally.until_s(x) > span[0] for x in alarms)
+    grave = any(x.first.at < span[1] and tally.until_s(x) > span[0] for own in figures.critical for x in own)
     return {"Alarms": badge("high", str(count)) if grave else count}
 
 

@@ -10,7 +10,7 @@ from dsp.blocks import Channel, Kind
 from monitor.console import clock
 from monitor.offline.figures import Figures, by_gravity
 from monitor.offline.review import Occurrence
-from monitor.offline.stretches import common, without
+from monitor.offline.stretches import common
 from monitor.offline.tally import Tally
 from monitor.offline.window import Window
 from monitor.outputs.report import beside, strips
@@ -60,7 +60,7 @@ def _window(channels: Sequence[Channel], occurrence: Occurrence, end_s: float) -
     if code == "apnea":
         return around(of(Kind.SPO2), 780, 120)
     if leads:  # with the wave that tells whether the heart pumps
-        return _ecg_window(leads + of(Kind.ABP, Kind.PLETH)[:1], at_s)
+        return _ecg_window(leads + of(Kind.ABP, Kind.PLETH)[:2], at_s)
     return around(of(Kind.ABP, Kind.PLETH, Kind.RESP, Kind.SPO2, Kind.OTHER), 25, 15)
 
 
@@ -83,7 +83,7 @@ def _strip(number: int | None, occurrence: Occurrence, window: Window | None, ta
     if window is None:
         drawing = strips.beat_strip(at_s, tally, 900 if alarm.code == "apnea" else 120)
     elif (kind := next(iter(window.samples)).kind) is Kind.ECG:
-        drawing = strips.ecg_strip(window, at_s + strips.AFTER_S - ECG_S, tally, at_s)
+        drawing = strips.ecg_strip(window, at_s + strips.AFTER_S - ECG_S, tally, at_s, concerned=alarm.channel)
     elif kind in FETAL:
         drawing = strips.ctg_strip(window, tally, [at_s], toco_mm=20)
     else:
@@ -97,7 +97,7 @@ def _strip(number: int | None, occurrence: Occurrence, window: Window | None, ta
 def alarms(tally: Tally, windows: Mapping[str, Window | None], *, stored: bool) -> Markup:
     if not tally.alarms:
         return section("Alarms", tag("p", "Bedside gave none."))
-    rows, drawn, excluded = [], [], without([(0.0, tally.end_s)], tally.counted)
+    rows, drawn = [], []
     for number, (key, each) in enumerate(tally.alarms.items(), 1):
         at_s = max(each.first.at, 0)
         rows.append(
@@ -105,9 +105,7 @@ def alarms(tally: Tally, windows: Mapping[str, Window | None], *, stored: bool) 
                 tag("a", number, href=f"#alarm-{number}") if key in windows else number,
                 tally.moment(each.first.at),
                 badge(each.priority),
-                each.first.message
-                + _escalation(each)
-                + " (in what is left out)" * any(a < at_s < b for a, b in excluded),
+                each.first.message + _escalation(each) + " (in what is left out)" * tally.is_left_out(each),
                 "to the end" if each.ended_s is None else clock(round(each.ended_s - at_s)),
                 "no" if each.acknowledged_s is None else clock(each.acknowledged_s),
             )

@@ -29,9 +29,16 @@ _FETAL_STYLES = ("", "second", "third")
 
 
 def strip_leads(channels: Sequence[Channel], concerned: str | None) -> list[Channel]:
-    """Two leads: the one that an alarm names, then those that show the rhythm best."""
+    """The lead that an alarm names, then those that show the rhythm best: one more than a strip has room for."""
     order = {"II": 1, "MLII": 1, "V1": 2, concerned: 0}
-    return sorted((c for c in channels if c.kind is Kind.ECG), key=lambda c: order.get(c.name, 3))[:2]
+    return sorted((c for c in channels if c.kind is Kind.ECG), key=lambda c: order.get(c.name, 3))[:3]
+
+
+def _in_use(window: Window, concerned: str | None) -> list[Channel]:
+    """Two leads and one other wave. A hospital monitor has channels that nothing is plugged into."""
+    live = [c for c, samples in window.samples.items() if c.name == concerned or np.isfinite(samples).any()]
+    leads = [c for c in live if c.kind is Kind.ECG][:2] or list(window.samples)[:1]
+    return leads + [c for c in live if c.kind is not Kind.ECG][:1]
 
 
 def _centred(y: Array) -> tuple[Array, float]:
@@ -58,13 +65,19 @@ def _context(window: Window, begin_s: float, top: float) -> list[str]:
 
 
 def ecg_strip(
-    window: Window, begin_s: float, tally: Tally, at_s: float | None = None, *, context: bool = True
+    window: Window,
+    begin_s: float,
+    tally: Tally,
+    at_s: float | None = None,
+    *,
+    context: bool = True,
+    concerned: str | None = None,
 ) -> Markup:
     """`at_s` is a moment to mark. A channel that is no ECG is drawn to the scale of its minute."""
-    begin_s, row = max(begin_s, 0), 25.0
-    top, height = 4.0, row * len(window.samples)
+    begin_s, row, channels = max(begin_s, 0), 25.0, _in_use(window, concerned)
+    top, height = 4.0, row * len(channels)
     parts = [drawing.paper(top, height)]
-    for k, channel in enumerate(window.samples):
+    for k, channel in enumerate(channels):
         times_s, y = window.trace(channel, begin_s, begin_s + ECG_S)
         (centred, half), minute = _centred(y), window.trace(channel)[1]
         if channel.kind is not Kind.ECG:
@@ -114,11 +127,13 @@ def _ticks(channel: Channel, y: Array) -> list[float]:
 
 def wave_strip(window: Window, at_s: float) -> Markup:
     """Waves that have no paper of their own, over a common time."""
-    charts = []
+    charts: list[Markup] = []
     for channel in window.samples:
         times_s, y = window.trace(channel)
         if channel.kind is Kind.SPO2:
             y = np.where((y > READINGS_PERCENT[0]) & (y < READINGS_PERCENT[1]), y, np.nan)
+        if charts and not np.isfinite(y).any():
+            continue
         title = channel.name + f", {channel.unit}" * (channel.unit not in (UNCALIBRATED, "NU", ""))
         title += "" if np.isfinite(y).any() else ", no signal"
         chart = Chart(title, (window.begin_s, window.end_s), _ticks(channel, y), height=15)

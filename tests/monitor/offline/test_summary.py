@@ -112,6 +112,11 @@ def test_a_resting_ecg_has_its_intervals_and_no_figures_that_need_time():
     assert "sokolow_lyon" in row["lvh_criteria"] and not re.search("HRV|AF|Pauses|lowest", text)
 
 
+def test_a_slow_resting_ecg_is_usable_before_its_first_rate():
+    row, _ = summarised(patient(("bradycardia", 10)))
+    assert row["usable_pct"] == 100 and row["hr_mean_bpm"] < 40
+
+
 @pytest.mark.parametrize("seconds", [3, 30])
 @pytest.mark.parametrize("kind", ["off", "noise"])
 def test_a_gap_or_noise_is_no_pause_and_no_extreme_rate(kind, seconds):
@@ -142,7 +147,7 @@ def test_vf_is_named_with_its_length_and_its_pressure_is_not_hidden():
     assert re.match(r"  Critical: Ventricular fib.*s in all, still active at the end", text.splitlines()[1])
     assert row["vfib_s"] == pytest.approx(25, abs=3) and row["mean_pressure_lowest_questionable_mmhg"] < 20
     assert "Rhythm: ventricular fibrillation" in text and "outside VF" in text and "readings down to 1" in text
-    assert re.search(r"Pulse: .*longest gap .* to the end", text)
+    assert re.search(r"Pulse: .*longest gap .* to the end", text) and row["v_runs"] == 0
 
 
 def test_an_ecg_that_was_not_watched_does_not_pass_for_a_quiet_one():
@@ -165,6 +170,12 @@ def test_a_crowd_of_lesser_alarms_does_not_push_the_gravest_off_the_list():
     more = [*(alarm(k, k) for k in range(30)), alarm(1, 50, "vfib", "high"), alarm(2, 51, "\x1b[2J", "high")]
     _, text = summarised(Beats(np.arange(1, 60.0)), more=more)
     assert "0:00:50  high    vfib" in text and "and 12 more" in text and "\x1b" not in text
+
+
+def test_an_alarm_at_the_very_end_counts_but_the_monitor_s_own_stop_is_not_critical():
+    more = [alarm(1, 70.0, "monitor_stopped", "high"), alarm(1, 70.0, "vfib", "high")]
+    row, text = summarised(patient(("sinus", 70)), more=more)
+    assert row["critical"] == "vfib" and "monitor_stopped" in row["alarms"] and "left out" not in text
 
 
 def test_an_asystole_that_is_only_latched_from_before_a_restart_takes_no_time():

@@ -19,6 +19,7 @@ from monitor.offline.tally import Tally
 from monitor.outputs.report import beside, drawing, render
 from simulators import simulate
 from simulators.rhythms import scripted
+from stay_support import heart
 from support import beats
 
 
@@ -74,6 +75,13 @@ def test_the_strips_show_what_their_titles_say():
     assert rr_s["The longest pause"].max() == pytest.approx(3.4, abs=0.02)
     assert rr_s["The lowest rate"].mean() > 1.1 and rr_s["The highest rate"].min() < 0.35
     assert "NVVVVVVVV" in "".join(label for _, label in marks["The longest ventricular run"])
+
+
+def test_a_strip_passes_over_leads_that_nothing_is_plugged_into():
+    x = np.full((2500, 3), np.nan)
+    x[:, 2] = heart("sinus", 10)
+    page = part(reported(Samples(x, rate_hz=250, unit="mV"), "rhythm"), "rhythm-strips")
+    assert re.findall(r'"halo">(.*?)<', page) == ["ECG3, 10 mm/mV"] * 2
 
 
 def test_vitals_have_their_trends_and_each_alarm_the_waves_that_show_it():
