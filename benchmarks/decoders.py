@@ -14,6 +14,10 @@ from devices.links.serial_port import READ_S
 from devices.mqtt.message import decode
 from devices.mqtt.order import Order
 from devices.protocols import make_decoder
+from devices.protocols.intellivue.decoder import Decoder, Settings
+from devices.protocols.intellivue.framing import Unframer
+from devices.protocols.intellivue.messages import parse
+from devices.timing.intellivue import IntellivueReceiver
 from devices.timing.receiver import Receiver
 from dsp.blocks import TWELVE_LEADS
 from simulators import simulate
@@ -73,6 +77,33 @@ def serial_row(device: str, recording: Samples) -> None:
     print(f"{label:28}", *(f"{figure:10,.0f}" for figure in figures))
 
 
+def intellivue_row() -> None:
+    emulator = make_emulator("intellivue", simulate("icu"), owner="all")
+    emulator.power_on()
+    reads = [b"".join(emulator.play((k + 1) * READ_S)) for k in range(round(SECONDS / READ_S))]
+    data, settings = b"".join(reads), Settings()
+
+    def decode_only(pieces: list[bytes]) -> None:
+        unframer, decoder = Unframer(), Decoder(settings.routes(), Counter())
+        for piece in pieces:
+            for message in filter(None, map(parse, unframer.feed(piece))):
+                decoder.take(message)
+
+    def with_timeline() -> None:
+        receiver, end_s = IntellivueReceiver(settings, settings.routes(), Counter()), 0.0
+        for k, read in enumerate(reads):
+            receiver.receive(read, k * READ_S)
+            receiver.advance(k * READ_S)
+            for batch in receiver.timeline.batches() if k % 2 else ():
+                end_s = batch.end_s
+        assert end_s > 0.95 * SECONDS
+
+    junk = np.random.default_rng(0).bytes(len(data))
+    speeds = [times_real_time(lambda x=x: decode_only(x)) for x in ([data], reads, [junk])]
+    figures = (len(data) / SECONDS, *speeds, times_real_time(with_timeline))
+    print(f"{'intellivue, 4 waves':28}", *(f"{figure:10,.0f}" for figure in figures))
+
+
 def mqtt_row(encoding: str) -> None:
     payloads = make_emulator("mqtt", ecg(12, 500), encoding=encoding).play(SECONDS)
 
@@ -90,5 +121,6 @@ if __name__ == "__main__":
     for name, leads in (("cyton", 8), ("bitalino", 4), ("olimex-p2", 6), ("berrymed", 3), ("lines", 1)):
         serial_row(name, ecg(leads))
     serial_row("lines", ecg(12, 500))
+    intellivue_row()
     mqtt_row("json")
     mqtt_row("binary")

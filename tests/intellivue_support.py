@@ -16,6 +16,7 @@ from dsp.blocks import Batch, Block, Channel, Kind, samples_before
 from dsp.events import Index, Note
 from dsp.stage import Condition
 from simulators.emulators import make_emulator
+from simulators.emulators.intellivue import encoding as e
 from simulators.emulators.player import Faults, Player
 
 
@@ -133,3 +134,25 @@ def exchange(data):
     with open(capture(data), "rb") as file:
         found = list(packets.datagrams(file))
     return [m for _, port, m in found if port == 24105], [m for sender, _, m in found if sender != "10.0.42.9"]
+
+
+def message(of, objects, ticks=0, group=0, link=b""):
+    """A poll result with these attributes for each handle; linked, given its state and count."""
+    contexts = e.a_list([e.u16(0) + e.a_list(e.u16(handle) + e.attribute_list(each) for handle, each in objects)])
+    poll = e.u16(0, 0) + e.u32(ticks) + b"\xff" * 8 + e.u16(1, of, group) + contexts
+    return e.data_message(5 if link else 2, 1, 7, e.MDS + e.u16(0xF13B) + e.with_length(poll), link)
+
+
+def block(wave, counts, state=0):
+    return e.u16(wave, state) + e.with_length(np.asarray(counts, ">u2").tobytes())
+
+
+def context(wave):
+    """As the real monitor's for a lead."""
+    known = {0x096D: "0080100e3000", 0x0996: "10b2", 0x096F: "fefff000fd009ffb00003fff"}
+    known[0x0A16] = "0003000c000480080003400100028004"
+    return {0x0924: e.u32(0x20000 + wave)} | {key: bytes.fromhex(value) for key, value in known.items()}
+
+
+def value(key, number, state=0, unit=0x0AA0):
+    return key, {0x0950: e.u16(key, state, unit) + e.a_float(number, 1)}

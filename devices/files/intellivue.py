@@ -6,6 +6,7 @@ in for the wall clock.
 
 import contextlib
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -33,6 +34,7 @@ _RESTART_S = 10.0  # stands for a restart's unknown length
 _MAX_WAVES = 32
 _BLOCK_BYTES = {2**k for k in range(3, 10)}  # 15.625 to 1000 samples a second
 _BATCH_S = 10.0
+_HEX_TEXT = re.compile(rb"(\xef\xbb\xbf)?[0-9A-Fa-f\s,:-]+")  # as terminal programs log a line
 
 
 def _raw_messages(path: Path, counters: Counter[str]) -> Iterator[bytes]:
@@ -45,8 +47,12 @@ def _raw_messages(path: Path, counters: Counter[str]) -> Iterator[bytes]:
                 elif port == m.UDP_PORT:
                     counters["messages_foreign"] += 1
             return
-        unframer, any_frame = Unframer(counters), False
+        unframer, any_frame, odd = Unframer(counters), False, b""
+        as_text = _HEX_TEXT.fullmatch(file.peek(4096)[:4096])
         while (data := file.read(2**16)) and (any_frame or file.tell() <= MAX_JUNK_BYTES):
+            if as_text:
+                digits = odd + re.sub(rb"[^0-9A-Fa-f]", b"", data)
+                data, odd = bytes.fromhex(digits[: len(digits) & ~1].decode()), digits[len(digits) & ~1 :]
             for message in unframer.feed(data):
                 any_frame = True
                 yield message
@@ -56,7 +62,7 @@ def _messages(path: Path, counters: Counter[str]) -> Iterator[tuple[float, Messa
     """Each with the time at which it must have come, from the first result on."""
     clock, wall_s, latest_s = Clock(), 0.0, math.nan
     for message in filter(None, (parsed(each, counters) for each in _raw_messages(path, counters))):
-        if isinstance(message, Result) and message.of in STREAMED:
+        if isinstance(message, Result) and message.of in STREAMED and message.objects:
             step_s = (stamp_s := clock.seconds(message.ticks)) - latest_s
             if not -JUMP_S <= step_s <= 0:
                 wall_s += 0.0 if math.isnan(step_s) else step_s if 0 < step_s <= MAX_GAP_S else _RESTART_S
@@ -98,7 +104,7 @@ class _Survey:
         system = [message.attributes] if isinstance(message, Created) else []
         if isinstance(message, Result):
             system = [each for _, each in message.objects if message.of == Of.SYSTEM]
-            if message.of in STREAMED and self.first_ticks is None:
+            if message.of in STREAMED and message.objects and self.first_ticks is None:
                 self.first_ticks = message.ticks
         for each in system:
             if not self._dated and Id.TICKS in each and (date := m.moment(each.get(Id.DATE, b""))):

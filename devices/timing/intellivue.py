@@ -8,7 +8,7 @@ from devices.protocols.intellivue import messages as m
 from devices.protocols.intellivue.client import RELEASE, Client
 from devices.protocols.intellivue.decoder import SPO2, Decoder, News, Settings, info
 from devices.protocols.intellivue.framing import Unframer, frame
-from devices.protocols.intellivue.messages import Message, Of, Result
+from devices.protocols.intellivue.messages import Association, Message, Of, Result
 from devices.protocols.intellivue.waves import MDC, Route, is_lead, labels_for
 from devices.timing.receiver import UNREADABLE, PortEnd
 from devices.timing.stamped import Item, Piece, Reading, StampedTimeline
@@ -82,10 +82,9 @@ class IntellivueReceiver(PortEnd[StampedTimeline]):
 
     def take(self, message: Message, wall_s: float) -> None:
         if self.client:
-            associated = self.client.associated
             self.client.hear(message, wall_s)
-            if associated and not self.client.associated:
-                self.timeline.disconnect()
+        if self._open and message == Association(m.ABORTED):
+            self.timeline.disconnect()
         if isinstance(message, Result) and message.of == Of.WAVES and not self._open:
             self._held.append(message)
             if not self.decoder.states["standby"]:
@@ -140,6 +139,8 @@ class IntellivueReceiver(PortEnd[StampedTimeline]):
             return UNREADABLE
         if self.decoder.states["standby"]:
             return "the monitor is in standby"
+        if self.client and self.client.associated and self.timeline.lost:  # it is on its way back
+            return self.timeline.lost
         return "the monitor does not answer" if self.client else "the monitor sends nothing; is its owner polling it?"
 
     def _watch_waves(self, came: set[str], wall_s: float) -> None:

@@ -93,7 +93,7 @@ class IntellivueEmulator(Emulator):
 
     def power_on(self) -> bytes:
         if self._was_on:  # the clock starts again, but not by chance where it was
-            self._ticks = STEP_TICKS * (30 if self._ticks % 2**32 > 60 * STEP_TICKS else 90)
+            self._ticks = STEP_TICKS * (0 if (self._ticks + 10 * STEP_TICKS) % 2**32 > 20 * STEP_TICKS else 90)
         self._was_on = True
         self._line, self._frames_s = e.Line(), deque([-math.inf] * 4, maxlen=4)
         self._association_s, self._labels = -math.inf, list[int]()

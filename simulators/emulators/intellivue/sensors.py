@@ -109,9 +109,12 @@ class Sensors:
         for (key, channel), x, in_mv in zip(
             self.channels.items(), samples.T, self.signal.in_mv(samples).T, strict=True
         ):
-            if key in self._levels and channel.unit != "ohm":
-                x = (x - self._levels[key][0]) / self._levels[key][1]
-                x = 0.65 + 0.4 * x if key == RESP else x
+            if key in self._levels:
+                middle, swing = self._levels[key]
+                if key == PLETH:
+                    x = (x - middle) / swing
+                elif channel.unit != "ohm" or abs(middle - 0.65) + swing > 1.25:  # its range is -0.6 to 1.9 ohm
+                    x = 0.65 + 0.4 * (x - middle) / swing
             elif channel.unit == UNCALIBRATED or channel.unit.lower() == "kpa":
                 x = in_mv if channel.kind is Kind.ECG else x * 7.50062
             self._recent[key] = np.r_[self._recent[key][STEP - _KEPT :], x]
@@ -166,6 +169,8 @@ class Sensors:
     def _block(self, key: int, block: int, every: int) -> bytes:
         form, x = _FORMS.get(key, _LEAD), self._recent[key][-STEP:][block * BLOCK :][:BLOCK:every]
         missing, state = np.isnan(x), self._state
+        if form is not _LEAD and 0 < missing.sum() <= 2:  # only an ECG has a marker for single samples
+            x, missing = np.interp(np.arange(len(x)), np.flatnonzero(~missing), x[~missing]), missing & False
         counts = np.clip(np.rint(np.nan_to_num(x) * form.per_unit + form.zero), 0, form.top)
         if form is _LEAD:
             counts[missing] = 0x8008
