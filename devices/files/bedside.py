@@ -5,9 +5,11 @@ import contextlib
 import hashlib
 import math
 import sqlite3
+import struct
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -18,23 +20,26 @@ from msgspec import Meta, Struct
 
 from devices.channels import MAX_CHANNELS, rate_groups
 from devices.files.limits import MAX_DURATION_S, MAX_RATE_HZ, PIECE_SAMPLES, check_duration
+from devices.files.packing import inflated, unpack
 from devices.source import Options, Recording
 from dsp.blocks import INSTANT_S, Array, Batch, BeatTimes, Block, Channel, Kind, Patient, samples_before
 from dsp.errors import InputError
 from dsp.events import Alarm, Beat, Episode, Event, Index, Note, Stay
 from dsp.stage import Condition
 
-VERSION = 1
+VERSION = 2
+FOLDED_S, FOLDED_CHUNKS = 60.0, 100  # the recorder folds its newest rows into one when they reach either
 APPLICATION_ID = int.from_bytes(b"BEDS")
 SCHEMA = """
 CREATE TABLE header (json TEXT NOT NULL);
 CREATE TABLE chunks (
     id INTEGER PRIMARY KEY, end_s REAL NOT NULL,
-    events TEXT NOT NULL, inputs TEXT NOT NULL, blocks TEXT NOT NULL, samples BLOB NOT NULL
+    events TEXT NOT NULL, inputs TEXT NOT NULL, blocks TEXT NOT NULL, samples BLOB NOT NULL, folded BLOB
 );
 CREATE VIEW events AS SELECT each.value AS json FROM chunks, json_each(chunks.events) AS each;
 """
 _MAX_CHUNK_BYTES = 2**28
+_USUAL_CHUNK_S = 1.0
 _LOOK_AHEAD_S = 20.0  # a slow channel's sample may be stored a little after its moment
 _ROWS, _SKIMMED_S = 64, 1000.0
 _UNSEALED = b"\2\2"  # in SQLite's header: the file relies on a log
@@ -72,13 +77,35 @@ class Skimmed(NamedTuple):
     blank: list[tuple[float, float]]  # where no channel has a sample, to the nearest chunk
 
 
+class _Row(NamedTuple):
+    id: int
+    end_s: float
+    events: bytes
+    inputs: bytes
+    blocks: str
+    samples: bytes
+    folded: bytes | None
+
+
 class StoredCondition(Condition, kw_only=True, tag="condition", tag_field="type", omit_defaults=True):
     pass
 
 
 _PARTS = msgspec.json.Decoder(list[Part])
+_GAPS = msgspec.json.Decoder(list[tuple[float, float]])
 _INPUTS = msgspec.json.Decoder(list[StoredCondition | Note | Index | Episode | Beat])
 _EVENTS = msgspec.json.Decoder(list[Beat | Index | Episode | Alarm | Note | Stay])
+
+
+def blank(
+    channels: Sequence[Channel], begin_s: float, end_s: float, parts: Sequence[Part] | None
+) -> list[tuple[float, float]]:
+    """Where a chunk has no sample: all of it without `parts`, or what was given up before a long one."""
+    if parts is not None and end_s - begin_s <= _USUAL_CHUNK_S:
+        return []
+    rates = {k: channel.rate_hz for k, channel in enumerate(channels) if channel.rate_hz}
+    first_s = min((p.first / rates[p.channels[0]] for p in parts or () if p.channels[0] in rates), default=end_s)
+    return [(begin_s, first_s)] if rates and first_s > begin_s + INSTANT_S else []
 
 
 def has_log(path: Path) -> bool:
@@ -106,7 +133,15 @@ def _opened(path: Path) -> Iterator[sqlite3.Connection]:
             yield db
     except InputError:
         raise
-    except (sqlite3.Error, zlib.error, msgspec.MsgspecError, ValueError, TypeError, OverflowError) as error:
+    except (
+        sqlite3.Error,
+        zlib.error,
+        struct.error,
+        msgspec.MsgspecError,
+        ValueError,
+        TypeError,
+        OverflowError,
+    ) as error:
         raise InputError(f"the recording is damaged or cut short ({error})") from None
 
 
@@ -123,8 +158,9 @@ class BedsideRecording(Recording):
         with _opened(path) as db:
             if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise InputError("it is an SQLite database, but no Bedside recording")
-            if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
-                raise InputError(f"it has format version {version} and this release reads {VERSION}; upgrade Bedside")
+            self._version = version = db.execute("PRAGMA user_version").fetchone()[0]
+            if not 1 <= version <= VERSION:
+                raise InputError(f"it has format version {version} and this release reads 1 and 2; upgrade Bedside")
             header = msgspec.json.decode(db.execute("SELECT json FROM header").fetchone()[0], type=Header)
             # A recording that is still being written is read as far as it goes now.
             last = db.execute("SELECT id, end_s FROM chunks ORDER BY id DESC LIMIT 1").fetchone() or (0, 0.0)
@@ -153,7 +189,7 @@ class BedsideRecording(Recording):
         with _opened(self._path) as db:
             header = db.execute("SELECT json FROM header").fetchone()[0]
             first = db.execute("SELECT samples FROM chunks ORDER BY id LIMIT 1").fetchone()[0]
-            return hashlib.sha256(header.encode() + first).hexdigest()
+            return hashlib.sha256(header.encode() + first * (self._version == 1)).hexdigest()  # later, rows change
 
     def grow(self) -> None:
         """Take in what was written since the file was opened."""
@@ -165,28 +201,29 @@ class BedsideRecording(Recording):
     def skim(self, after: Skimmed | None = None) -> Iterator[Skimmed]:
         """The events and the gaps of the whole file, or of what follows an earlier result."""
         chunk_s, rate_hz = self.duration_s / self._last_id, sum(channel.rate_hz for channel in self.channels)
-        # A run of one value packs to under a hundredth, so only the smallest chunks can be all NaN.
+        # A run of one value packs to under a hundredth, so only the smallest chunks of version 1 can be all NaN.
         room = 48 + 8 * rate_hz / 100 * max(2 * chunk_s, 1)
-        query = f"""
-            SELECT id, end_s, CAST(events AS BLOB), blocks, CASE WHEN length(samples) <= ? THEN samples END
-            FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {math.ceil(_SKIMMED_S / max(chunk_s, 0.5))}"""
-        done, begin_s = (after.id, after.end_s) if after else (0, 0.0)
+        wanted = f"length(samples) <= {room}" if self._version == 1 else "folded IS NULL"
+        done, begin_s = (after.id, after.end_s + self._offset_s) if after else (0, self._offset_s)
         with _opened(self._path) as db:
-            while rows := db.execute(query, (room, done, self._last_id)).fetchall():
-                done, blank = rows[-1][0], []
-                for _, run_s, _, text, packed in rows:
-                    end_s = run_s - self._offset_s
-                    if packed is not None and all(np.isnan(x).all() for _, x in self._parts(text, packed)):
-                        blank.append((begin_s, end_s))
-                    elif end_s - begin_s > 1:  # chunks before this one may have been given up
-                        blank.append((begin_s, self._first_sample_s(text)))
-                    begin_s = end_s
-                yield Skimmed(done, begin_s, [row[2] for row in rows if row[2] != b"[]"], blank if rate_hz else [])
-
-    def _first_sample_s(self, text: str) -> float:
-        rates = {k: channel.rate_hz for k, channel in enumerate(self.channels) if channel.rate_hz}
-        firsts_s = (part.first / rates[part.channels[0]] for part in _PARTS.decode(text) if part.channels[0] in rates)
-        return min(firsts_s, default=0.0) - self._offset_s
+            columns = f"CAST(events AS BLOB), NULL, blocks, CASE WHEN {wanted} THEN samples END"
+            for rows in self._lots(db, columns, done, math.ceil(_SKIMMED_S / max(chunk_s, 0.5))):
+                events, gaps = [], []
+                for row in rows:
+                    end_s = min(row.end_s, self.duration_s + self._offset_s)
+                    if row.folded:
+                        found, said, _ = self._unfolded(row, done)
+                        gaps += [(max(a, begin_s), min(b, end_s)) for a, b in found if a < end_s and b > begin_s]
+                        events.append(b"[%s]" % b",".join([each[1:-1] for each in said if each != b"[]"]))
+                    else:
+                        if row.samples is not None and all(np.isnan(x).all() for _, x in self._parts(row)):
+                            gaps.append((begin_s, end_s))
+                        elif end_s - begin_s > _USUAL_CHUNK_S:
+                            gaps += blank(self.channels, begin_s, end_s, _PARTS.decode(row.blocks))
+                        events.append(row.events)
+                    done, begin_s = min(row.id, self._last_id), end_s
+                gaps = [(a - self._offset_s, b - self._offset_s) for a, b in gaps] if rate_hz else []
+                yield Skimmed(done, begin_s - self._offset_s, [each for each in events if each != b"[]"], gaps)
 
     def stretch(self, begin_s: float, end_s: float, rates_hz: Collection[float]) -> list[Block]:
         """The samples of the channels with these rates, found by bisection whatever the length of the file."""
@@ -195,20 +232,39 @@ class BedsideRecording(Recording):
             query = "SELECT end_s FROM chunks WHERE id >= ? ORDER BY id LIMIT 1"
             ids, run_s = range(self._last_id + 1), begin_s + self._offset_s - 1 / min(rates_hz)
             first_id = bisect.bisect_left(ids, run_s, key=lambda k: db.execute(query, (k,)).fetchone()[0])
-            for loaded_s, text, packed in self._rows(db, "end_s, blocks, samples", first_id - 1):
+            for row in chain.from_iterable(self._lots(db, "NULL, NULL, blocks, samples", first_id - 1)):
                 # Copies, so that the other channels of the chunk are let go.
-                parts = self._parts(text, packed)
+                parts = self._parts(row)
                 held += [(part, x.copy()) for part, x in parts if self.channels[part.channels[0]].rate_hz in rates_hz]
-                if loaded_s - self._offset_s >= end_s + _LOOK_AHEAD_S:
+                if row.end_s - self._offset_s >= end_s + _LOOK_AHEAD_S:
                     break
             return [block for block in self._blocks(held, begin_s, end_s, rates_hz) if isinstance(block, Block)]
 
-    def _rows(self, db: sqlite3.Connection, columns: str, done: int = 0) -> Iterator[Any]:
-        # Short queries, since an open one would keep the recorder from folding its log into the file.
-        query = f"SELECT id, {columns} FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {_ROWS}"
-        while rows := db.execute(query, (done, self._last_id)).fetchall():
+    def _lots(self, db: sqlite3.Connection, columns: str, done: int = 0, chunks: int = _ROWS) -> Iterator[list[_Row]]:
+        """Rows after `done`, with about so many chunks in each lot. A folded one may reach past either end.
+
+        Queries are short, since an open one would keep the recorder from folding its log into the file.
+        """
+        query = f"SELECT id, end_s, {columns}, {'folded' if self._version > 1 else 'NULL'} FROM chunks WHERE id > ?"
+        while done < self._last_id:
+            limit = chunks if self._version == 1 else math.ceil(chunks / FOLDED_CHUNKS)
+            rows = db.execute(f"{query} ORDER BY id LIMIT {limit}", (done,)).fetchall()
+            if self._version > 1 and rows and not rows[-1][-1]:  # the newest at once, as they may be folded meanwhile
+                rows = db.execute(f"{query} ORDER BY id LIMIT {limit + 4 * FOLDED_CHUNKS}", (done,)).fetchall()
+            if not rows:
+                return
+            last = next((k for k, row in enumerate(rows) if row[0] >= self._last_id), len(rows))
             done = rows[-1][0]
-            yield from (row[1:] for row in rows)
+            yield [_Row(*row) for row in rows[: last + 1]]
+
+    def _unfolded(self, row: _Row, done: int = 0) -> tuple[list[tuple[float, float]], list[bytes], list[bytes]]:
+        """The blank stretches of a folded row, and the events and the inputs of each of its chunks that is wanted."""
+        if row.folded is None:
+            return [], [row.events], [row.inputs]
+        gaps, *lines = inflated(row.folded, _MAX_CHUNK_BYTES).split(b"\n")
+        before = row.id - len(lines) // 2
+        lines = lines[2 * max(done - before, 0) : 2 * max(self._last_id - before, 0)]
+        return _GAPS.decode(gaps), lines[::2], lines[1::2]
 
     def _shifted(self, finding: Any) -> Any:
         for name in ("t", "at", "end") if self._offset_s else ():
@@ -219,33 +275,40 @@ class BedsideRecording(Recording):
     def events(self) -> Iterator[Event]:
         """What the monitor announced. Whatever began in an earlier file has a time before 0."""
         with _opened(self._path) as db:
-            for (text,) in self._rows(db, "events"):
-                yield from map(self._shifted, _EVENTS.decode(text))
+            for row in chain.from_iterable(self._lots(db, "events, NULL, NULL, NULL")):
+                for text in self._unfolded(row)[1]:
+                    yield from map(self._shifted, _EVENTS.decode(text))
         yield from self._end_notes()
 
     def _end_notes(self) -> list[Note]:
         at = self.duration_s
         return [Note(bed=self.name, t=at, at=at, kind="info", text=f"The recording ends here: {_CUT}")] * self._cut
 
-    def _inputs(self, text: str) -> Iterator[Any]:
+    def _inputs(self, text: bytes) -> Iterator[Any]:
         for found in map(self._shifted, _INPUTS.decode(text)):
             yield Condition(**msgspec.structs.asdict(found)) if isinstance(found, Condition) else found
 
-    def _parts(self, text: str, packed: bytes) -> Iterator[tuple[Part, Array]]:
-        parts = _PARTS.decode(text)
+    def _parts(self, row: _Row) -> Iterator[tuple[Part, Array]]:
+        parts = _PARTS.decode(row.blocks)
         size = 8 * sum(part.count * len(part.channels) for part in parts)
         if not size:
             return
-        inflater = zlib.decompressobj()
-        data = inflater.decompress(packed, min(size, _MAX_CHUNK_BYTES) + 1)
-        if len(data) != size or not inflater.eof or any(max(p.channels) >= len(self.channels) for p in parts):
-            raise ValueError("a chunk does not hold the samples that it describes")
-        values = np.frombuffer(data, "<f8")
+        if any(max(part.channels) >= len(self.channels) for part in parts):
+            raise ValueError("a chunk has a channel that the header lacks")
+        if row.folded:
+            columns = list(unpack(row.samples, [p.count for p in parts for _ in p.channels], _MAX_CHUNK_BYTES))
+        else:
+            values = np.frombuffer(inflated(row.samples, min(size, _MAX_CHUNK_BYTES)), "<f8")
+            if values.nbytes != size:
+                raise ValueError("a chunk does not hold the samples that it describes")
         for part in parts:
-            n = part.count * len(part.channels)
+            width = len(part.channels)
             part.first -= samples_before(self._offset_s, self.channels[part.channels[0]].rate_hz)
-            yield part, values[:n].reshape(part.count, len(part.channels))
-            values = values[n:]
+            if row.folded:
+                samples, columns = np.column_stack(columns[:width]), columns[width:]
+            else:
+                samples, values = values[: part.count * width].reshape(-1, width), values[part.count * width :]
+            yield part, samples
 
     def _blocks(
         self, held: list[tuple[Part, Array]], begin_s: float, end_s: float, rates_hz: Collection[float] = ()
@@ -287,13 +350,13 @@ class BedsideRecording(Recording):
         inputs: list[Any] = []
         begin_s = loaded_s = 0.0
         with _opened(self._path) as db:
-            rows = self._rows(db, "end_s, inputs, blocks, samples")
+            rows = chain.from_iterable(self._lots(db, "NULL, inputs, blocks, samples"))
             while begin_s < self.duration_s:
                 end_s = min(begin_s + piece_s, self.duration_s)
                 while loaded_s < end_s + _LOOK_AHEAD_S and (row := next(rows, None)):
-                    loaded_s = row[0] - self._offset_s
-                    inputs += self._inputs(row[1])
-                    held += self._parts(row[2], row[3])
+                    loaded_s = row.end_s - self._offset_s
+                    inputs += (found for text in self._unfolded(row)[2] for found in self._inputs(text))
+                    held += self._parts(row)
                 inputs.sort(key=attrgetter("at"))
                 n = len(inputs) if end_s == self.duration_s else sum(x.at < end_s - INSTANT_S for x in inputs)
                 due, inputs = inputs[:n], inputs[n:]

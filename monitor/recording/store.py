@@ -1,5 +1,6 @@
 """Recording files on disk: writing them, and tidying their folder."""
 
+import bisect
 import contextlib
 import itertools
 import os
@@ -10,14 +11,17 @@ import time
 import zlib
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from operator import attrgetter
 from pathlib import Path
 
 import msgspec
 
-from devices.files.bedside import APPLICATION_ID, SCHEMA, VERSION, Header, has_log
+from devices.files.bedside import APPLICATION_ID, FOLDED_CHUNKS, FOLDED_S, SCHEMA, VERSION, Header, has_log
+from monitor.recording.folding import array, fold
 from monitor.recording.journal import Chunk
 
 _INSERT = "INSERT INTO chunks (end_s, events, inputs, blocks, samples) VALUES (?, ?, ?, ?, ?)"
+_FOLD = "UPDATE chunks SET events = ?, inputs = '[]', blocks = ?, samples = ?, folded = ? WHERE id = ?"
 _NAME = re.compile(r".+-\d{8}T\d{6}Z(-\d+)?\.bedside")
 _CHECK_WRITES = 16  # how often a file is looked for; writes to a deleted one would go on succeeding
 
@@ -58,8 +62,11 @@ def _flush(descriptor: int) -> None:
         getattr(os, "fdatasync", os.fsync)(descriptor)
 
 
-def _array(items: list[bytes]) -> str:
-    return f"[{b','.join(items).decode()}]"
+def _row(chunk: Chunk) -> tuple[float, str, str, str, bytes]:
+    deflater = zlib.compressobj(0, zlib.DEFLATED, 9, 1)  # as it is, since it is soon folded
+    texts = array(chunk.events), array(chunk.inputs), msgspec.json.encode(chunk.parts)
+    events, inputs, blocks = (text.decode() for text in texts)
+    return chunk.end_s, events, inputs, blocks, deflater.compress(chunk.samples) + deflater.flush()
 
 
 class Store:
@@ -68,7 +75,9 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._open: tuple[Header, Path, sqlite3.Connection] | None = None
-        self._writes = 0
+        self._writes = self._last_id = 0
+        self._unfolded: list[Chunk] = []
+        self._folded_s = self._fold_s = 0.0  # where these begin, and when they are due
         self.files: list[tuple[float, Path]] = []  # all that were begun, each with its place in the run
 
     def write(self, chunks: Sequence[Chunk]) -> None:
@@ -80,22 +89,29 @@ class Store:
             self.close()
         self._open = self._open or self._create(chunks[0].header)
         db = self._open[2]
-        rows = [
-            (
-                c.end_s,
-                _array(c.events),
-                _array(c.inputs),
-                msgspec.json.encode(c.parts).decode(),
-                zlib.compress(c.samples, 1),
-            )
-            for c in chunks
-        ]
+        rows = list(map(_row, chunks))
         if len(rows) == 1:  # each statement more would be another wait for the interpreter lock
             db.execute(_INSERT, rows[0])
         else:
             with db:
                 db.execute("BEGIN")
                 db.executemany(_INSERT, rows)
+        self._last_id += len(rows)
+        self._unfolded += chunks
+        self._fold(db)
+
+    def _fold(self, db: sqlite3.Connection, everything: bool = False) -> None:
+        """If it fails, the rows stay as they are, and the next write meets the cause."""
+        waiting = self._unfolded
+        while waiting and (everything or waiting[-1].end_s >= self._fold_s or len(waiting) >= FOLDED_CHUNKS):
+            due = bisect.bisect_left(waiting, self._fold_s, key=attrgetter("end_s")) + 1
+            chunks, before = waiting[: min(due, FOLDED_CHUNKS)], self._last_id - len(waiting)
+            with contextlib.suppress(sqlite3.Error), db:
+                db.execute("BEGIN")
+                db.execute("DELETE FROM chunks WHERE id > ? AND id < ?", (before, before + len(chunks)))
+                db.execute(_FOLD, (*fold(chunks, self._folded_s), before + len(chunks)))
+            del waiting[: len(chunks)]
+            self._folded_s, self._fold_s = chunks[-1].end_s, chunks[-1].end_s + FOLDED_S
 
     def sync(self) -> None:
         """On any thread. SQLite takes no lock on the log, so closing it here releases none."""
@@ -109,6 +125,9 @@ class Store:
 
     def close(self) -> None:
         if self._open:
+            self._fold(self._open[2], everything=True)
+            with contextlib.suppress(sqlite3.Error):
+                self._open[2].executescript("PRAGMA incremental_vacuum")  # the room that the small rows took
             with contextlib.suppress(OSError):
                 self.sync()  # a reader may keep the log from being folded in
             db, self._open = self._open[2], None
@@ -116,15 +135,15 @@ class Store:
 
     def _create(self, header: Header) -> tuple[Header, Path, sqlite3.Connection]:
         path = _claim(self._folder, header)
+        turn = zlib.crc32(path.name.encode())  # so that a ward's files do not all fold their rows or logs at once
         with contextlib.ExitStack() as undo:
             undo.callback(_remove, path)
             db = sqlite3.connect(path, isolation_level=None, timeout=0.2)
             undo.callback(db.close)
             quoted = msgspec.json.encode(header).decode().replace("'", "''")
             # The header goes into the file itself, not the log, and the change to WAL syncs it.
-            # Logs differ in length, so that a ward's files do not all fold theirs in at once.
             db.executescript(f"""
-                PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY;
+                PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY; PRAGMA auto_vacuum = INCREMENTAL;
                 BEGIN;
                 PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION};
                 {SCHEMA}
@@ -132,10 +151,12 @@ class Store:
                 COMMIT;
                 PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = WAL;
                 PRAGMA synchronous = NORMAL; PRAGMA cache_size = 16;
-                PRAGMA wal_autocheckpoint = {200 + zlib.crc32(path.name.encode()) % 300};
+                PRAGMA wal_autocheckpoint = {200 + turn % 300};
             """)
             undo.pop_all()
         self.files.append((header.offset_s, path))
+        self._last_id, self._folded_s = 0, header.offset_s
+        self._fold_s = header.offset_s + FOLDED_S * (1 - turn % 300 / 300)
         return header, path, db
 
 

@@ -15,6 +15,7 @@ from monitor.recording.journal import Chunk
 from monitor.recording.store import Store
 
 RETRY_S = 2.0
+GATHER_S = 0.04  # signal waits this long for that of other beds, to be written in one turn of the thread
 SYNCERS = 8  # syncs that wait together share the disk's flush; one after another, a ward's take over a second
 BACKLOG_BYTES = 2**27  # over all beds, while the disk takes nothing
 _VITAL_BYTES = 2**19  # what a bed may hold beyond its share, for alarms and commands
@@ -49,7 +50,7 @@ class Writer:
         self._lanes: list[Lane] = []
         self._turns: dict[Lane, None] = {}
         self._changed = threading.Condition()
-        self._stopping = False
+        self._stopping = self._idle = False
         self._to_sync: queue.SimpleQueue[Lane | None] = queue.SimpleQueue()
         self._syncers = 0
         self._thread = supervisor.thread("recorder", "recorder", self._run)
@@ -80,7 +81,8 @@ class Writer:
                 lane.waiters.append(done)
             lane.closing, lane.since_s = last, lane.since_s or time.monotonic()
             self._turns[lane] = None
-            self._changed.notify()
+            if done or self._idle:
+                self._changed.notify()
 
     def close(self, patience_s: float) -> None:
         """Write what waits and seal the files. Gives up once no file has been finished for `patience_s`."""
@@ -118,7 +120,11 @@ class Writer:
                 lane = next((lane for lane in ready if lane.waiters), ready[0])
                 del self._turns[lane]
                 return lane
+            self._idle = True
             self._changed.wait(RETRY_S / 2 if self._turns else None)
+            self._idle = False
+            if not (self._stopping or any(lane.waiters for lane in self._turns)):
+                self._changed.wait(GATHER_S)
         return None
 
     def _run(self) -> None:

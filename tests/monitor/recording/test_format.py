@@ -1,6 +1,9 @@
 import contextlib
+import itertools
+import json
 import shutil
 import sqlite3
+import zlib
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -18,11 +21,13 @@ from monitor import analyze
 from monitor.bed import Bed
 from monitor.bed.commands import Command
 from monitor.config import BedConfig
+from monitor.config.sources import open_recording
 from monitor.recording.journal import DAY_S, Journal
 from monitor.recording.store import Store
 from support import started
 
 VERSION_1 = Path(__file__).with_name("version-1.bedside")
+VERSION_2 = VERSION_1.with_name("version-2.bedside")
 START = datetime(2024, 1, 2, 3, 4, 5, tzinfo=UTC)
 
 
@@ -47,7 +52,7 @@ class Ramps(Recording):
 def store(source, block_s=0.5, day_s=DAY_S, commands=None, only="beats", analysed=True):
     """Record without a running monitor, and return the files in order."""
     shutil.rmtree("records", ignore_errors=True)
-    bed = Bed(source.name, source, BedConfig(only=[only], alarms={"hr_high": {"bpm": 130}}), strict=True)
+    bed = Bed(source.name, source, BedConfig(only=only and [only], alarms={"hr_high": {"bpm": 130}}), strict=True)
     journal, files = Journal(bed, day_s), Store(Path("records"))
     for batch in source.batches(block_s):
         journal.add(batch, bed.push(batch) if analysed else [])
@@ -72,16 +77,64 @@ def test_version_1_always_opens():
         assert [e.values["by"] for e in events if e.type == "note"] == ["desk", "desk"]
 
 
+def test_version_2_always_opens():
+    """The file is `store(Ramps(duration_s=70), commands=...)` as version 2 was first written. Never write it anew."""
+    recording = opened(VERSION_2)
+    assert_same(signals(recording), signals(Ramps(duration_s=70)), 0)
+    for events in (list(recording.events()), analyze(VERSION_2, strict=True)):
+        lead_off = [(e.phase, e.acknowledged) for e in events if e.type == "alarm" and e.code == "lead_off"]
+        assert lead_off == [("start", False), ("update", True), ("end", True)]
+
+
+def test_a_day_of_a_real_ecg_with_all_its_events_takes_under_80_mb_and_is_exact(data):
+    source = open_recording(data / "mitdb" / "203")
+    source.start = START
+    (path,) = store(source, 0.6, only=None)
+    assert path.stat().st_size * 86400 / source.duration_s < 80e6
+    assert_same(read(path), signals(source), 0)
+    assert list(opened(path).events()) == analyze(path, strict=True)[: len(list(opened(path).events()))]
+
+
+@given(st.lists(st.integers(1, 90), min_size=3, max_size=8), st.booleans())
+def test_a_reader_gets_everything_once_while_rows_are_folded_behind_it(steps, beats):
+    shutil.rmtree("records", ignore_errors=True)
+    source = Beats(np.arange(1, 400) * 0.8) if beats else Ramps(duration_s=300)
+    bed = Bed(source.name, source, BedConfig(only=["beats"]), strict=True)
+    journal, files, batches, said = Journal(bed), Store(Path("records")), source.batches(0.4), []
+
+    def go_on(chunks):
+        for batch in itertools.islice(batches, chunks):
+            said.extend(events := bed.push(batch))
+            journal.add(batch, events)
+            files.write(journal.take())
+
+    go_on(steps[0])
+    recording, skimmed = opened(files.files[0][1]), []
+    for chunks in steps[1:]:
+        recording.grow()
+        known, pieces = list(said), recording.read()
+        first = next(pieces)
+        go_on(chunks)
+        skimmed += recording.skim(skimmed[-1] if skimmed else None)
+        assert list(recording.events()) == known
+        assert sum(len(json.loads(text)) for each in skimmed for text in each.events) == len(known)
+        got = np.concatenate([b.blocks[0].times_s if beats else b.blocks[0].samples for b in (first, *pieces)])
+        whole = next(source.read()).split(recording.duration_s)[0].blocks[0]
+        np.testing.assert_array_equal(got, whole.times_s if beats else whole.samples)
+    files.close()
+
+
 def test_a_newer_version_is_refused_by_name():
     shutil.copy(VERSION_1, "new.bedside")
     with contextlib.closing(sqlite3.connect("new.bedside")) as db:
-        db.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="format version 2 and this release reads 1"):
+        db.execute("PRAGMA user_version = 3")
+    with pytest.raises(InputError, match="format version 3 and this release reads 1 and 2"):
         opened("new.bedside")
 
 
-def test_events_can_be_read_with_sql_alone():
-    with contextlib.closing(sqlite3.connect(f"{VERSION_1.as_uri()}?mode=ro", uri=True)) as db:
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids="12")
+def test_alarms_can_be_read_with_sql_alone(path):
+    with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
         query = "SELECT json_extract(json, '$.phase') FROM events WHERE json_extract(json, '$.code') = 'lead_off'"
         assert db.execute(query).fetchall() == [("start",), ("update",), ("end",)]
 
@@ -135,6 +188,19 @@ def test_a_file_that_is_cut_short_says_so():
     Path("cut.bedside").write_bytes(VERSION_1.read_bytes()[:-5000])
     with pytest.raises(InputError, match="damaged or cut short"):
         read("cut.bedside")
+
+
+@given(damages, st.sampled_from(["blocks", "samples", "folded"]), st.booleans())
+def test_damage_to_a_folded_row_gives_a_result_or_a_message(changes, where, inside):
+    shutil.copy(VERSION_2, "a.bedside")
+    with contextlib.closing(sqlite3.connect("a.bedside")) as db, db:
+        row, old = db.execute(f"SELECT id, CAST({where} AS BLOB) FROM chunks ORDER BY id").fetchone()
+        packed = inside and where != "blocks"
+        new = zlib.compress(damaged(zlib.decompress(old), changes)) if packed else damaged(old, changes)
+        db.execute(f"UPDATE chunks SET {where} = ? WHERE id = ?", (new, row))
+    reads_or_refuses("a.bedside")
+    with contextlib.suppress(InputError):
+        list(opened("a.bedside").events()), list(opened("a.bedside").skim())
 
 
 @given(damages, st.sampled_from(["file", "json", "events", "inputs", "blocks", "samples", "end_s"]), st.integers(1, 12))

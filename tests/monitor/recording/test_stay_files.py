@@ -202,7 +202,7 @@ def test_a_recording_without_its_log_says_so_however_often_it_is_opened():
     (path,) = Path("records").iterdir()
     Path("copies").mkdir()
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
-        db.executescript("PRAGMA journal_mode = WAL; UPDATE chunks SET events = '[]' WHERE id = 1")
+        db.executescript("PRAGMA journal_mode = WAL; UPDATE chunks SET inputs = '[ ]'")
         copy = Path(shutil.copy(path, "copies"))
         assert not opened(path).notes
     for _ in range(2):
