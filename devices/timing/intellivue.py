@@ -85,6 +85,8 @@ class IntellivueReceiver(PortEnd[StampedTimeline]):
             self.client.hear(message, wall_s)
         if self._open and message == Association(m.ABORTED):
             self.timeline.disconnect()
+        if wall_s >= self._opening_s + OPENING_S:  # before numerics can put the start after these waves
+            self.flush(wall_s)
         if isinstance(message, Result) and message.of == Of.WAVES and not self._open:
             self._held.append(message)
             if not self.decoder.states["standby"]:

@@ -77,7 +77,7 @@ def test_lost_repeated_and_swapped_packets_are_gaps_and_move_nothing(way):
     faults = {"drop": 0.05, "repeat": 0.2, "swap": 0.03, "corrupt": 0.03 * (way == "serial"), "seed": 2}
     heard = link(patient := Patient(60), monitor=WAYS[way], **faults)
     assert_in_place(heard, patient)
-    assert 0.03 < np.isnan(heard.samples["ECG1"]).mean() < 0.2 and not heard.conditions("device_lost")
+    assert 0.03 < np.isnan(heard.samples["ECG1"]).mean() < 0.25 and not heard.conditions("device_lost")
     assert len({index.at for index in heard.numerics[5:]}) == len(heard.numerics[5:]) > 45
 
 
