@@ -278,7 +278,7 @@ class LiveBed:
         return not isinstance(self.feed, Paced) and self.bed.now_s + self.bed.admission > 0
 
     def _stays_on(self, bed: Bed) -> bool:
-        return bed is self.bed and bed.stay in ("admitted", "standby") and bool(bed.source.channels or bed.now_s)
+        return bed is self.bed and bed.stay in ("admitted", "standby") and not isinstance(self.feed, Vacancy)
 
     def _active(self, code: str) -> Alarm | None:
         return next((a for a in self.bed.engine.standing if a.code == code and a.state == "active"), None)
@@ -353,7 +353,7 @@ class LiveBed:
             self._recorded.add(bed)
         elif bed not in self._recorded:
             return None
-        elif batch and batch.blocks:  # the stay is over, and only its last events are still to come
+        elif batch and (batch.blocks or not bed.source.channels):  # the stay is over, and only its last events are still to come
             batch = None
         keeper = self._services.keeper()
         return keeper.keep(bed, batch, events) if keeper else None

@@ -115,8 +115,8 @@ def _describer(grid: Grid, wanted: list[int], own_units: dict[int, str], given: 
             return describe(names, units, [rate_hz] * len(names), ecg_units, TO_MV)
         except channels.NothingKnown:
             raise InputError(
-                f"it holds no ECG, fetal heart rate or vital sign at a usable rate (columns: {listing(grid.headings)}); "
-                "if one is among them, say which with --channel NUMBER=ECG or --channel NUMBER=FHR"
+                f"it holds no ECG, fetal heart rate or vital sign at a usable rate (columns: {listing(grid.headings)});"
+                " if one is among them, say which with --channel NUMBER=ECG or --channel NUMBER=FHR"
             ) from None
         except channels.UnfitRate as error:
             raise InputError(f"{error}; give the true rate with --rate") from None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from beside_support import SECONDS, Hospital, journalled, recorded
+from beside_support import SECONDS, Hospital, recorded
 
 from files_support import opened
 from monitor import analyze
@@ -17,9 +17,9 @@ def waves(batches):
     return {channel: np.concatenate(own) for channel, own in pieces.items()}
 
 
-@pytest.mark.parametrize(("with_waves", "record"), [(True, recorded), (False, journalled)])
-def test_waves_numerics_and_alerts_are_stored_and_analysed_again(with_waves, record):
-    recording = opened(record(Hospital(with_waves), "records"))
+@pytest.mark.parametrize("with_waves", [True, False])
+def test_waves_numerics_and_alerts_are_stored_and_analysed_again(with_waves):
+    recording = opened(recorded(Hospital(with_waves), "records"))
     assert (recording.channels, recording.duration_s) == (Hospital(with_waves).channels, SECONDS)
     sent, kept = waves(Hospital(with_waves).batches()), waves(recording.read())
     assert {channel.rate_hz for channel in kept} == ({1, 62.5, 125, 500} if with_waves else set())
