@@ -83,7 +83,9 @@ class Pressure:
             for excursion in (self._low, self._high, self._flat) if self._lost.present else ():
                 excursion.forget(at, found)
             return
-        if self._flat.lasts(flat, at, self._limits["pressure_flat"]["seconds"], found):
+        if self._heart.arrested and not self._flat.present:  # or it would sound as the heart starts again
+            self._flat.forget(at, found)
+        elif self._flat.lasts(flat, at, self._limits["pressure_flat"]["seconds"], found):
             self._flat.state(at, found, mean_mmhg=mean, limit_mmhg=low["mean_mmhg"])
         under = [key for key in _KEYS if (value := values[key]) is not None and value < low[key]]
         if self._low.lasts(bool(under), at, low["seconds"], found):

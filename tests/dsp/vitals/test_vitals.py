@@ -207,6 +207,15 @@ def test_no_number_from_before_it_outlasts_the_first_alarm_of_an_arrest():
     assert not valid(events, "pulse", "bpm", first_s) + valid(events, "pressure", "mean_mmhg", first_s)
 
 
+@pytest.mark.parametrize("pulse_returns", [True, False])
+def test_after_an_asystole_the_line_sounds_only_if_no_pulse_follows_the_beats(pulse_returns):
+    waves = dict(patient(("sinus", 30), ("asystole", 15), ("sinus", 25)))
+    waves["ABP"] = waves["ABP"] if pulse_returns else np.where(clock(70) < 44, waves["ABP"], 15.0)
+    events = watch(only="rhythm,vitals", **waves)
+    assert len(started(events, "pressure_flat")) == (not pulse_returns)
+    assert pulse_returns or all("high" in sounding(events, at).values() for at in range(36, 70))
+
+
 def test_a_heartbeat_without_a_pulse_sounds_by_the_line():
     waves, t = dict(patient(("sinus", 60))), clock(60)
     waves["ABP"] = np.where(t < 30, waves["ABP"], 20 + 60 * np.exp((30 - t) / 2))
