@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo, error_string
 
 from devices.links.broker import Broker
+from devices.timing.clock import elapsed_s
 from dsp.errors import InputError
 
 KEEPALIVE_S = 4  # a broker sends the last will after one and a half times this much silence
@@ -23,7 +24,8 @@ RETRY_S = (0.1, 0.5, 0.5, 1.0)  # the last is repeated
 POLL_S = 0.01  # for a full socket, and for every read on a loop that cannot watch sockets, as on Windows
 TICK_S = 0.01  # a busy link is read this often, so that a ward's beds advance together, on a warm cache
 WINDOW = 200  # messages that may await the broker's acknowledgement
-_BURST = 500  # messages read before the loop's other work gets its turn
+_BURST = 5000  # messages read before the loop's other work gets its turn; a late ward catches up in larger blocks
+_TEND_S = 0.5
 _PUBLISH = 0x30
 _NOT_ADMITTED = (134, 135)  # paho's reason codes for wrong credentials and for no right to connect
 
@@ -65,7 +67,8 @@ class Link:
         self._client, self._receive, self._loop = client, receive, asyncio.get_running_loop()
         self._socket: Any = None
         self._watched: int | None = None
-        self._read_s = -math.inf
+        self._read_s, self._ticking = -math.inf, False
+        self._drained_s = elapsed_s()
         self._arrived: list[MQTTMessage] = []
         self._bundle = memoryview(b"")  # paho is not asked to write until this has left
         self._flush_due = False
@@ -82,6 +85,11 @@ class Link:
         """Whether earlier messages still wait for room in the socket."""
         self.flush()
         return bool(self._bundle) or self._client.want_write()
+
+    @property
+    def unread_s(self) -> float:
+        """How long messages may have waited for us, beyond the usual time between two reads."""
+        return max(0.0, elapsed_s() - self._drained_s - (TICK_S if self._ticking else _TEND_S))
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> MQTTMessageInfo:
         """At QoS 1. The receipt tells when the broker has acknowledged it."""
@@ -166,7 +174,7 @@ class Link:
             self._read()  # first, so that a process that stood still does not take the broker for silent
             self._check(self._client.loop_misc())
             self.flush()
-            await asyncio.sleep(POLL_S if self._watched is None else 0.5)
+            await asyncio.sleep(POLL_S if self._watched is None else _TEND_S)
 
     def _untended(self, task: "asyncio.Future[Any]") -> None:
         error = None if task.cancelled() else task.exception()
@@ -176,6 +184,7 @@ class Link:
         """What follows the last read closely waits for the tick, and so on until a tick finds nothing."""
         if self._loop.time() - self._read_s < TICK_S and self._watched is not None:
             self._loop.remove_reader(self._watched)
+            self._ticking = True
             self._loop.call_at(self._read_s + TICK_S, self._tick)
         else:
             self._read_s = self._loop.time()
@@ -186,6 +195,7 @@ class Link:
         if self._read():
             self._loop.call_at(self._read_s + TICK_S, self._tick)
         elif self._watched is not None:
+            self._ticking = False
             self._loop.add_reader(self._watched, self._readable)
 
     def _read(self) -> bool:
@@ -203,6 +213,7 @@ class Link:
                 self._check(result)
                 # TLS may hold bytes that the socket no longer signals.
                 if not arrived and not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
+                    self._drained_s = elapsed_s()
                     break
             else:
                 self._loop.call_soon(self._read)

@@ -27,7 +27,8 @@ from dsp.stage import Condition
 _KEEPALIVE_S = 10
 _BACKLOG_VALUES = 2**20  # of a bed that is not being read
 _MAX_WARNINGS = 20
-_STALLED_S = 1.0
+_LATE_S = 0.25  # the arrival of a message that may have waited longer says nothing of its sender's rate
+_PATIENCE_S = 10.0  # however far behind the monitor is, a sender's silence counts from this much later
 _SILENCE_TICK_S = 0.25
 
 _log = logging.getLogger(__name__)
@@ -77,7 +78,7 @@ class Sender(TimedFeed[Timeline]):
         ]
         self._problem: str | None = None
         self._contested = False
-        self._collected_s, self._tick_s = 0.0, _SILENCE_TICK_S
+        self._tick_s = _SILENCE_TICK_S
 
     def stream(self) -> AsyncIterator[Batch]:
         return self._batches()
@@ -96,6 +97,8 @@ class Sender(TimedFeed[Timeline]):
         elif self._timeline.backlog * len(self.channels) > _BACKLOG_VALUES:
             self.counters["messages_shed"] += 1
         else:
+            if self._hub.unread_s > _LATE_S:
+                self._timeline.clock.interrupt()
             self._lay(self._order.add(message, self._wall_s()))
             self._due.set()
 
@@ -116,17 +119,16 @@ class Sender(TimedFeed[Timeline]):
             self._timeline.settle(messages[-1].wall_s)
 
     def _collect(self) -> None:
-        now_s, before_s = self._wall_s(), self._collected_s
-        self._collected_s = now_s
+        now_s = self._wall_s()
         for name, count in self._hub.counters.items():
             self.counters[name] = count
         if self._order.contested(now_s) != self._contested:
             self._contested = not self._contested
             self._timeline.add([Condition(code="second_sender", at=0.0, present=self._contested)], now_s)
-        if now_s - before_s < _STALLED_S:  # after a stall, messages are still waiting in the socket
-            self._lay(self._order.due(now_s))
-            if not self._order.waiting:
-                self._timeline.advance(now_s, self._hub.problem or self._problem or "the sender is silent")
+        heard_s = now_s - min(self._hub.unread_s, _PATIENCE_S)  # later messages may still be waiting in the socket
+        self._lay(self._order.due(heard_s))
+        if not self._order.waiting:
+            self._timeline.advance(heard_s, self._hub.problem or self._problem or "the sender is silent")
 
 
 class MqttHub(Hub):
@@ -142,6 +144,7 @@ class MqttHub(Hub):
         self.counters: Counter[str] = Counter()  # about messages that belong to no bed
         self.subscribed = self._was_connected = False
         self.problem: str | None = None
+        self._link: Link | None = None
         self._senders: dict[str, Sender] = {}
         self._new: deque[Sender] = deque()
         self._warned: set[str] = set()
@@ -153,6 +156,10 @@ class MqttHub(Hub):
             layout(self._expected)
         elif "rate" in given or "unit" in given:
             raise InputError("messages carry their rate and unit; give them only together with channels")
+
+    @property
+    def unread_s(self) -> float:
+        return self._link.unread_s if self._link else 0.0
 
     def awaited(self, configured: Collection[str]) -> list[str]:
         if not self._wild:
@@ -193,8 +200,11 @@ class MqttHub(Hub):
     async def _listen(self, link: Link) -> None:
         if not await asyncio.wait_for(link.subscribe([self._topic], qos=1), _KEEPALIVE_S):
             raise LinkError("it refuses the subscription")
-        self.problem, self.subscribed, self._was_connected = None, True, True
-        await asyncio.Event().wait()
+        self.problem, self.subscribed, self._was_connected, self._link = None, True, True, link
+        try:
+            await asyncio.Event().wait()
+        finally:
+            self._link = None
 
     def _lost(self, error: Exception) -> None:
         host, port = self._broker.address
