@@ -52,7 +52,7 @@ def test_commands_on_synthetic_patients_run(line):
 
 def test_every_flag_in_a_command_exists():
     helps = {name: bedside(name, "--help").stdout for name in {line.split()[1] for line in commands()}}
-    flags = [(line, flag) for line in commands() for flag in re.findall(r"(?<= )--[a-z-]+", line.split(" | ")[0])]
+    flags = [(line, flag) for line in commands() for flag in re.findall(r"(?<= )--[a-z0-9-]+", line.split(" | ")[0])]
     assert flags
     assert [(line, flag) for line, flag in flags if not re.search(rf"{flag}\b", helps[line.split()[1]])] == []
 

@@ -16,11 +16,13 @@ class CountedDecoder(Decoder):
     frame_bytes: int
     witnesses = 1  # frames that must follow one that was not predicted
     witness_step = 8  # the most that the counter may rise from one of these to the next
+    banner = b""  # what the device prints when it starts anew, and its counter with it
 
     def reconnect(self) -> None:
         super().reconnect()
         self._counter: int | None = None
         self._stray = 0  # bytes since the last frame
+        self._text = b""  # the last of them
 
     def _candidates(self, data: Array, n: int) -> tuple[Array, Array]:
         """For each of the first `n` offsets: whether a frame could start there, and its counter as uint8."""
@@ -40,9 +42,10 @@ class CountedDecoder(Decoder):
         followed = np.zeros(n, bool)
         followed[:-size] = valid[size:] & ((counters[size:] - counters[:-size]) & (turn - 1) == 1)
         possible, counts = valid.tobytes(), counters.tobytes()
-        done = at = 0
+        done = read = at = 0
         while (at := possible.find(1, at)) >= 0:
-            stray = self._stray + at - done
+            self._read(buffer[read:at])
+            stray, read = self._stray + at - done, at
             step = 0 if self._counter is None else (counts[at] - self._counter - 1) % turn + 1
             predicted = 0 < step <= _PREDICTED_FRAMES and stray == (step - 1) * size
             vouched = predicted or self._vouched(possible, counts, at, step)
@@ -59,10 +62,20 @@ class CountedDecoder(Decoder):
             skipped = step - 1 + turns * turn if step else 0
             self._counter, self._stray = counts[end - size], 0
             items += self._frames(data[at:end].reshape(-1, size), skipped, abs(skipped * size - stray) >= size)
-            done = at = end
+            done = read = at = end
+            self._text = b""
         used = max(done, n if at < 0 else at)
+        self._read(buffer[read:used])
         self._stray += used - done
         return used
+
+    def _read(self, text: bytes) -> None:
+        """Bytes between frames. After a restart the counter says nothing of the gap, though it may seem to fit."""
+        if text and self.banner:
+            text = self._text + text
+            if self.banner in text:
+                self._counter, self._fresh = None, True
+            self._text = text[1 - len(self.banner) :]
 
     def _vouched(self, possible: bytes, counts: bytes, at: int, step: int) -> bool | None:
         """None while more bytes are needed."""

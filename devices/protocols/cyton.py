@@ -25,7 +25,7 @@ class CytonSettings(EcgSettings, kw_only=True, frozen=True):
 
 class Cyton(CountedDecoder):
     Settings = CytonSettings
-    frame_bytes, slip_samples = 33, 256
+    frame_bytes, slip_samples, banner = 33, 256, b"OpenBCI V3"
 
     def __init__(self, settings: CytonSettings) -> None:
         super().__init__(settings, layout_of(channel_names(settings.channels, 8), "mV", fixed(settings, RATE_HZ, "mV")))
