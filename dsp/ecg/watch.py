@@ -3,9 +3,12 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dsp.blocks import Kind
 from dsp.ecg.capture import Capture
 from dsp.ecg.detector import VERDICT_S
+from dsp.ecg.front import TICK_HZ
 from dsp.ecg.life import FRESH_S, Life
 from dsp.ecg.looks import LOOK_S, Look, Looks
 from dsp.ecg.pulse import Pulse, Witness
@@ -43,6 +46,7 @@ class Watch(Stage):
             self._life, self._capture = Life(context.start_s, self._witness), Capture(context.patient.paced)
             self._leads: list[Flag] = []
             self._left_out = 0
+            self._first_s: dict[int, float] = {}  # of each lead; one that has never had a sample is not in use
 
     def warm_up(self) -> None:
         if self._ecg:
@@ -64,6 +68,9 @@ class Watch(Stage):
             elif type(finding) is Conditioned:
                 looks, rows = self._looks.take(finding)[::-1], iter(finding.beats.tolist())
                 self._leads = self._leads or [Flag("lead_noisy", lead.name) for lead in finding.leads]
+                for k in (k for k in range(len(self._leads)) if k not in self._first_s):
+                    if len(seen := np.flatnonzero(np.isfinite(finding.ticks[:, k]))):
+                        self._first_s[k] = (finding.first_tick + seen[0]) / TICK_HZ
         while looks:
             self._look(looks.pop(), found)
         self._until(span.end_s, found)
@@ -121,9 +128,8 @@ class Watch(Stage):
         if look.left_out != self._left_out:
             self._left_out = look.left_out
             for k, flag in enumerate(self._leads):
-                found += flag.set(
-                    bool(look.left_out >> k & 1), at, leads_left=len(self._leads) - look.left_out.bit_count()
-                )
+                left_out = bool(look.left_out >> k & 1) and self._first_s.get(k, math.inf) < at - 1
+                found += flag.set(left_out, at, leads_left=len(self._leads) - look.left_out.bit_count())
 
     def _beat(self, beat: Beat, row: list[float] | None, found: list[Finding]) -> None:
         at, silence, doubt = beat.at, self._silence, 0.0

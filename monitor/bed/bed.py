@@ -43,6 +43,10 @@ def check_name(name: str) -> str:
     return name
 
 
+def _is_order(note: Note) -> bool:
+    return note.kind in _ORDERS or (note.kind == "info" and "patient" in (note.values or {}))
+
+
 class Bed:
     """Jobs run in place unless `defer` takes them; their results then come back through `take`."""
 
@@ -83,13 +87,15 @@ class Bed:
     def push(self, batch: Batch) -> list[Event]:
         """Analyse the next batch. A `command` note in it, from a recording, is carried out again at its moment."""
         events: list[Event] = []
-        while note := next((f for f in batch.findings if type(f) is Note and f.kind in _ORDERS), None):
+        while note := next((f for f in batch.findings if type(f) is Note and _is_order(f)), None):
             batch = Batch(batch.blocks, batch.end_s, [finding for finding in batch.findings if finding is not note])
             if note.at > self.now_s:
                 before, batch = batch.split(note.at)
                 events += self.push(before)
             if note.kind == HANDOVER:
                 events += self._take_over(convert(note.values or {}, Handover))
+            elif note.kind == "info":
+                events += self._describe(note)
             else:
                 events += self.command(convert(note.values or {}, Command))
         if self.stay != "admitted":
@@ -247,6 +253,16 @@ class Bed:
         for batch in self._unwatched.since(start_s):
             self._pipeline.feed(batch)
         return [structs.replace(condition, at=self.now_s) for condition in self._pipeline.standing()]
+
+    def _describe(self, note: Note) -> list[Event]:
+        """A device has described its patient. The bed's own settings go over that, and the stages begin anew."""
+        told = {key: value for key, value in (note.values or {})["patient"].items() if value is not None}
+        patient = self.config.patient(convert(structs.asdict(self.patient) | told, Patient))
+        if patient == self.patient:
+            return self.report([note])
+        self.patient, self._context = patient, structs.replace(self._context, patient=patient)
+        closed, self._pipeline = self._pipeline.close(), self.pipeline(self.now_s)
+        return self.report([note, *closed])
 
     def _take_over(self, handover: Handover) -> list[Event]:
         at, engine = self.now_s, self.engine

@@ -163,7 +163,7 @@ class Stays:
         source, feed = self.bed.source, self.feed
         if source is not feed and isinstance(source, Feed):
             source.start = feed.start and feed.start + timedelta(seconds=self._origin_s)
-            source.head_start_s = max(0.0, feed.head_start_s - self._origin_s)
+            source.head_start_s, source.synthetic = max(0.0, feed.head_start_s - self._origin_s), feed.synthetic
 
     def _give(self, batch: Batch, began_s: float) -> Iterator[Step]:
         self._date()
