@@ -37,7 +37,10 @@ _MDC_EVENTS, _MDC_OBJECTS = 196608, 65536
 _SEXES: dict[int, Literal["female", "male"]] = {1: "male", 2: "female"}
 _YEARS = {0x0940: 1.0, 0x0920: 1 / 12, 0x0900: 7 / 365.25, 0x08E0: 1 / 365.25}
 _STATES = {
-    "demo": ("The monitor is in demo mode: its signals are no patient's", "The monitor has left demo mode"),
+    "demo": (
+        "The monitor is in demo mode: its signals are no patient's, and its drawn ECG can raise a false asystole",
+        "The monitor has left demo mode",
+    ),
     "standby": ("The monitor is in standby", "The monitor has left standby"),
     "alarms_off": ("The monitor's alarms are paused or off", "The monitor's alarms are on again"),
 }
