@@ -44,7 +44,9 @@ def check_name(name: str) -> str:
 
 
 def _is_order(finding: Any) -> bool:
-    return type(finding) is Note and finding.kind in _ORDERS
+    if type(finding) is not Note:
+        return False
+    return finding.kind in _ORDERS or (finding.kind == "info" and "patient" in (finding.values or {}))
 
 
 class Bed:
@@ -94,6 +96,8 @@ class Bed:
                 events += self.push(before)
             if note.kind == HANDOVER:
                 events += self._take_over(convert(note.values or {}, Handover))
+            elif note.kind == "info":
+                events += self._describe(note)
             else:
                 events += self.command(convert(note.values or {}, Command))
         if self.stay != "admitted":
@@ -251,6 +255,16 @@ class Bed:
         for batch in self._unwatched.since(start_s):
             self._pipeline.feed(batch)
         return [structs.replace(condition, at=self.now_s) for condition in self._pipeline.standing()]
+
+    def _describe(self, note: Note) -> list[Event]:
+        """A device has described its patient. The bed's own settings go over that, and the stages begin anew."""
+        told = {key: value for key, value in (note.values or {})["patient"].items() if value is not None}
+        patient = self.config.patient(convert(structs.asdict(self.patient) | told, Patient))
+        if patient == self.patient:
+            return self.report([note])
+        self.patient, self._context = patient, structs.replace(self._context, patient=patient)
+        closed, self._pipeline = self._pipeline.close(), self.pipeline(self.now_s)
+        return self.report([note, *closed])
 
     def _take_over(self, handover: Handover) -> list[Event]:
         at, engine = self.now_s, self.engine
