@@ -148,6 +148,7 @@ class StampedTimeline:
         self._deadline_s = max(starting_s, silent_s)
         self._recovered_s: float | None = None  # when `device_lost` ends, once the device is back
         self._tended_s = self._caught_up_s = 0.0
+        self._excused = False  # only one standstill excuses a silence
         self._flowed = False
 
     @property
@@ -175,7 +176,7 @@ class StampedTimeline:
         if self._lead_s is None:
             self._front_wall_s, self._lead_s = wall_s, -wall_s
         if any(fresh) or len(pieces) < len(items) or not items:
-            self._deadline_s = wall_s + self.silent_s
+            self._deadline_s, self._excused = wall_s + self.silent_s, False
             if self.lost is not None:
                 self.lost, self._recovered_s = None, max(self._end_s, self._front_s - self._block_s) + RECOVERED_S
         at = self._end_s
@@ -235,8 +236,8 @@ class StampedTimeline:
         return self._front_s + max(0.0, wall_s - self._front_wall_s)
 
     def _tend(self, wall_s: float) -> None:
-        if wall_s - self._tended_s > STILL_S and self._lead_s is not None:
-            self._caught_up_s, self._behind = wall_s + CATCH_UP_S, None
+        if wall_s - self._tended_s > STILL_S and self._lead_s is not None and not self._excused:
+            self._caught_up_s, self._behind, self._excused = wall_s + CATCH_UP_S, None, True
         self._tended_s = max(self._tended_s, wall_s)
 
     def _fits(self, piece: Piece) -> bool:

@@ -60,7 +60,7 @@ class Timeline:
         self._deadline_s = STARTING_S
         self._recovered: float | None = None  # the position at which `device_lost` ends, while it stands
         self._wrong_rate, self._lead_off = False, False
-        self._tended_s = 0.0
+        self._tended_s, self._excused = 0.0, False
         self._caught_up_s: float | None = None  # after a standstill, when that must be so
 
     @property
@@ -86,7 +86,7 @@ class Timeline:
                 if type(run) is Run:
                     arrival.span += len(run.samples) + (run.skipped or 0)
                     arrival.unsure = arrival.unsure or (run if run.skipped is None or run.jumped else None)
-                    self._deadline_s = wall_s + self.clock.frame_s + SILENT_S
+                    self._deadline_s, self._excused = wall_s + self.clock.frame_s + SILENT_S, False
 
     def disconnect(self) -> None:
         """The device is known to be away, so there is no need to wait."""
@@ -155,7 +155,8 @@ class Timeline:
     def _tend(self, wall_s: float) -> None:
         if wall_s - self._tended_s > STILL_S + self.clock.frame_s and self.clock.last_s is not None:
             self._caught_up_s = wall_s + CATCH_UP_S + self.clock.frame_s
-            self._deadline_s = max(self._deadline_s, wall_s + SILENT_S)
+            if not self._excused:  # or a monitor that stalls again and again would never miss its device
+                self._deadline_s, self._excused = max(self._deadline_s, wall_s + SILENT_S), True
             self.clock.interrupt()
         self._tended_s = max(self._tended_s, wall_s)
 

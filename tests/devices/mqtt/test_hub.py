@@ -2,13 +2,17 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import subprocess
+import threading
+import time
 
 import aiomqtt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from paho.mqtt import client as paho
 from wired import Received, noise_ctg, noise_ecg
 
 from devices.links.broker import Broker
@@ -218,3 +222,34 @@ def test_a_second_sender_on_a_topic_is_an_alarm(other):
     received = asyncio.run(scenario())
     assert_array_equal(received.samples[:, 0], np.arange(275))
     assert received.conditions("second_sender")[0][0]
+
+
+def test_a_late_monitor_blames_no_sender_but_finds_the_one_that_stops(mosquitto):
+    def play(done):
+        client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        client.connect("127.0.0.1", mosquitto.port)
+        began_s = time.monotonic()
+        for k in itertools.count():
+            if done.wait(max(0, began_s + 0.1 * k - time.monotonic())):
+                return
+            for name in ["steady", "stops"] if k < 60 else ["steady"]:
+                client.publish(f"ward/{name}", message(25 * k))
+
+    async def main():
+        async with Listening(f"{mosquitto.url}/ward/+") as ward:
+            await ward.subscribed()
+            threading.Thread(target=play, args=[done]).start()
+            await ward.until(lambda received: received.duration_s > 2, "steady")
+            for busy_s in (0.5, 0.7, 0.9, 2.8, 0.9, 1.5, 2.0, 2.8, 0.9):
+                time.sleep(busy_s)
+                await asyncio.sleep(0)
+            await ward.until(lambda received: received.duration_s > 19, "steady")
+            return ward.received("steady"), ward.received("stops")
+
+    done = threading.Event()
+    try:
+        steady, stops = asyncio.run(main())
+    finally:
+        done.set()
+    assert (steady.conditions("device_lost"), steady.conditions("wrong_rate"), steady.gaps()) == ([], [], [])
+    assert stops.conditions("device_lost") == [(True, pytest.approx(6, abs=0.1))]

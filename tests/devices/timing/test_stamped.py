@@ -188,3 +188,12 @@ def test_any_stamps_keep_the_rules_and_signal_time_bounded(seed):
         bench.add([*pieces, Reading("SpO2", 90.0)], bench.wall_s + random.choice([0, 0.25, 0.25, 1, 4]), stamp_s)
     bench.read(last=True)
     assert bench.wall_s / 2 < bench.end_s < 2 * bench.wall_s
+
+
+def test_a_monitor_that_stalls_again_and_again_still_misses_its_device():
+    bench = Bench()
+    bench.play(range(20))
+    bench.timeline.advance(bench.wall_s + 4)
+    assert bench.timeline.lost is None
+    bench.timeline.advance(bench.wall_s + 8)
+    assert bench.timeline.lost

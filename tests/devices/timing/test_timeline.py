@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from wired import DEVICES, ECG_DEVICES, noise_ctg, noise_ecg, signal_for, wire
 
 from devices import Samples
+from devices.protocols import make_decoder
+from devices.timing.receiver import Receiver
 from dsp.stage import Condition
 
 every_device = pytest.mark.parametrize("device", DEVICES)
@@ -143,3 +145,14 @@ def test_signal_that_was_lost_while_the_monitor_stood_still_keeps_its_time(devic
     assert not received.conditions("wrong_rate")
     if kept == 10**9:
         assert_array_equal(received.samples, clean(device, 45))
+
+
+def test_a_monitor_that_stalls_again_and_again_still_misses_its_device():
+    receiver = Receiver(make_decoder("lines", rate=250))
+    for tenth in range(1, 8):
+        receiver.receive(b"1\n" * 25, tenth / 10)
+        receiver.advance(tenth / 10)
+    receiver.advance(4.0)
+    assert receiver.timeline.lost is None
+    receiver.advance(8.0)
+    assert receiver.timeline.lost
