@@ -6,6 +6,7 @@ The 48 MIT-BIH records, joined, make the day. It is stored as a live bed stores 
 """
 
 import argparse
+import asyncio
 import bisect
 import os
 import random
@@ -16,6 +17,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.parse
+import urllib.request
 from pathlib import Path
 
 from ecg import BEDSIDE, write_records
@@ -99,9 +102,43 @@ def measure(day: Path, chromium: str) -> None:
                 began_s = time.monotonic()
                 page.get_by_role("tab", name="HRV").click()
                 page.locator(".look-hrv dd").first.wait_for()
-                tell("HRV of the whole day, with loading its code", began_s, cpu_s)
+                cpu_s = tell("HRV of the whole day, with loading its code", began_s, cpu_s)
+                for name in ("Report", "WFDB"):
+                    began_s = time.monotonic()
+                    with page.expect_download():
+                        page.get_by_role("button", name=name).click()
+                    cpu_s = tell(f"{name} of the whole day", began_s, cpu_s)
             finally:
                 server.terminate()
+
+
+async def measure_live(day: Path) -> None:
+    """What it costs a monitor that a page looks back over the day, which is put in the place of its bed's recording."""
+    from monitor.live.monitor import Monitor
+    from monitor.outputs.web.server import serve
+    from monitor.recording import recorder
+
+    async def ask(what: str, **query: float) -> float:
+        """The CPU time that the monitor's thread has spent meanwhile, its bed included."""
+        began_s = time.thread_time()
+        address = f"{url}past/{what}?{urllib.parse.urlencode({'bed': 'a', 'file': day.name} | query)}"
+        await asyncio.to_thread(lambda: urllib.request.urlopen(address).read())
+        return 1000 * (time.thread_time() - began_s)
+
+    monitor = Monitor()
+    monitor.add("sim:sinus", name="a")
+    with tempfile.TemporaryDirectory() as folder:
+        async with (
+            serve(monitor, {"address": "127.0.0.1:0"}) as url,
+            recorder.serve(monitor, {"directory": folder}),
+            monitor,
+        ):
+            await asyncio.sleep(5)
+            monitor.keeper.files[monitor.beds["a"]] = [(0.0, day)]
+            opening_ms = await ask("about") + await ask("overview", end=86400)
+            places_ms = [await ask("place", begin=1000 * k, end=1000 * k + 1100, per_s=9) for k in range(PLACES)]
+    print(f"A live monitor's event loop spends {opening_ms:.0f} ms while the day is opened, its bed included, ", end="")
+    print(f"and {statistics.median(places_ms):.1f} ms on a place at 1.5 mm/s")
 
 
 def main() -> None:
@@ -118,7 +155,9 @@ def main() -> None:
         folder.mkdir(exist_ok=True)
         if not any(folder.glob("day-*.bedside")):
             subprocess.run([sys.executable, __file__, "--data", options.data, "--write", folder], check=True)
-        measure(next(folder.glob("day-*.bedside")), options.chromium)
+        day = next(folder.glob("day-*.bedside"))
+        measure(day, options.chromium)
+        asyncio.run(measure_live(day))
 
 
 if __name__ == "__main__":

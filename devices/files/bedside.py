@@ -181,7 +181,7 @@ class BedsideRecording(Recording):
                     elif end_s - begin_s > 1:  # chunks before this one may have been given up
                         blank.append((begin_s, self._first_sample_s(text)))
                     begin_s = end_s
-                yield Skimmed(done, begin_s, [row[2] for row in rows if row[2] != b"[]"], blank if rate_hz else [])
+                yield Skimmed(done, begin_s, [row[2] for row in rows], blank if rate_hz else [])
 
     def _first_sample_s(self, text: str) -> float:
         rates = {k: channel.rate_hz for k, channel in enumerate(self.channels) if channel.rate_hz}

@@ -12,7 +12,7 @@ from monitor.console import clock
 from monitor.offline.stretches import Stretch, seconds, united, without
 
 SAME_S = 0.04  # beats this close are one, so that edits still fit after another analysis
-_UNBROKEN_S = 4.0  # an added beat this long after the last one has no interval
+_UNBROKEN_S = 4.0  # an added beat has no interval with one that is further away
 
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 
@@ -48,7 +48,7 @@ class Corrections:
         self._changed_s: list[float] = []
         for edit in edits:
             self._take(edit)
-        outside = [(-math.inf, self.span[0]), (self.span[1], math.inf)] if self.span else []
+        outside: list[Stretch] = [(-math.inf, self.span[0]), (self.span[1], math.inf)] if self.span else []
         self.excluded = united([*self.left_out, *outside])  # all that does not count
         self._edges_s = [edge for stretch in self.excluded for edge in stretch]
 
@@ -113,15 +113,15 @@ class BeatEditor:
         self._last_s: float | None = None
         self._part = 0
         self._moved = False  # the next beat's own interval begins at a beat that is no longer the one before it
+        self._by_added = False  # the next interval begins or ends at an added beat, which closes a gap
 
     def added_before(self, t: float) -> list[Beat]:
         beats = []
         while self._to_add and self._to_add[-1][0] < t:
             own_s, label = self._to_add.pop()
-            self._moved = True
-            known = self._last_s is not None and own_s - self._last_s <= _UNBROKEN_S
-            beats += self._placed(Beat(t=own_s, at=own_s, label=label, rr_ms=0.0 if known else None))
-            self._moved = True
+            self._moved = self._by_added = True
+            beats += self._placed(Beat(t=own_s, at=own_s, label=label, rr_ms=None))
+            self._moved = self._by_added = True
         return beats
 
     def take(self, beat: Beat) -> list[Beat]:
@@ -138,8 +138,9 @@ class BeatEditor:
             self._part, self._last_s, self._moved = part, None, True
         if part % 2:
             return []
-        if self._moved and beat.rr_ms is not None:
+        closes = self._by_added and self._last_s is not None and beat.t - self._last_s <= _UNBROKEN_S
+        if self._moved and (closes or beat.rr_ms is not None):
             rr_ms = None if self._last_s is None else round(1000 * (beat.t - self._last_s), 3)
             beat = structs.replace(beat, rr_ms=rr_ms)
-        self._last_s, self._moved = beat.t, False
+        self._last_s, self._moved, self._by_added = beat.t, False, False
         return [beat]

@@ -4,6 +4,7 @@ import bisect
 import math
 from array import array
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -48,7 +49,7 @@ class _Index(Struct, tag_field="type", tag="index", gc=False):
     channel: str | None = None
 
 
-_EVENTS = msgspec.json.Decoder(list[Beat | _Index | Episode | Alarm | Note | Stay])
+_EVENTS = msgspec.json.Decoder(list[list[Beat | _Index | Episode | Alarm | Note | Stay]])
 _VALUES = msgspec.json.Decoder(dict[str, Any])
 
 
@@ -86,19 +87,20 @@ class Contents:
     def add(self, arrays: Iterable[bytes], gaps: Iterable[Stretch] = (), until_s: float = math.inf) -> None:
         """Take JSON arrays of events."""
         self.gaps[-1:] = united([*self.gaps[-1:], *gaps])
+        offset_s, add_beat = self._offset_s, self.beats.add
         try:
-            for text in arrays:
-                for event in _EVENTS.decode(text):
-                    event.t -= self._offset_s
-                    if event.t > until_s:
-                        continue
-                    if isinstance(event, _Index):
-                        if event.name in _READ:
-                            self._add_index(event)
-                    elif isinstance(event, Beat):
-                        self.beats.add(event)
-                    else:
-                        self._add_mark(event)
+            # This loop decides how soon a day is shown.
+            for event in chain.from_iterable(_EVENTS.decode(b"[%b]" % b",".join(arrays))):
+                if offset_s:
+                    event.t -= offset_s
+                if event.t > until_s:
+                    continue
+                if type(event) is Beat:
+                    add_beat(event)
+                elif type(event) is not _Index:
+                    self._add_mark(event)
+                elif event.name in _READ:
+                    self._add_index(event)
         except (msgspec.DecodeError, TypeError, UnicodeError, OverflowError, RecursionError) as error:
             raise InputError(f"its events are damaged ({error})") from None
 
@@ -119,7 +121,7 @@ class Contents:
             known = isinstance(value, (int, float)) and validity != "unavailable"
             rows.fromlist([index.t, value if known else math.nan, validity == "valid"])
 
-    def _add_mark(self, event: Episode | Alarm | Note | Stay) -> None:
+    def _add_mark(self, event: Any) -> None:
         event.at -= self._offset_s
         if isinstance(event, Alarm):
             follow(self._alarms, event)

@@ -104,7 +104,7 @@ class Document:
             "utc": bool(self._review.zone),
             "end": loading.end_s,
             "progress": None if finished else min(loading.share, 1),
-            "problem": loading.problem,
+            "problem": loading.problem or (self._unreadable and f"corrections are not applied: {self._unreadable}"),
             "remarks": [note for note in recording.notes if not note.startswith("corrections")],
             "gaps": [(a, min(b, loading.end_s)) for a, b in gaps if min(b, loading.end_s) - a >= shortest_s],
             "beats": len(beats),
@@ -232,5 +232,8 @@ class Document:
         from monitor.outputs.export import export
 
         with self._rendering, tempfile.TemporaryDirectory() as folder:
-            export(self._as_corrected(), ["wfdb"], Path(folder), "record", done=self._loading.go_on)
+            review = copy.copy(whole := self._as_corrected())
+            review.reuse(lambda: whole.uncorrected(self._loading.go_on), whole.end_s)
+            review.limit_s = 1.0  # all the events, but little of the signal, whose file is not wanted
+            export(review, ["wfdb"], Path(folder), "record")
             return Path(folder, "record.atr").read_bytes()

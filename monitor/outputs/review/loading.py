@@ -1,6 +1,7 @@
 """Reading or analysing a file on a thread of its own, while what is known so far can be shown."""
 
 import contextlib
+import io
 import logging
 import math
 import tempfile
@@ -33,7 +34,8 @@ class Loading:
         self.lock, self.finished = threading.Lock(), threading.Event()
         self.end_s = review.end_s if math.isfinite(review.end_s) else 0.0
         self.share, self.problem = 0.0, ""
-        self._spool, self._events = Spool(), tempfile.TemporaryFile()  # noqa: SIM115
+        self._spool = Spool()
+        self._events = io.BytesIO() if review.stored else tempfile.TemporaryFile()  # noqa: SIM115
         self.read: Reader = self._own.stretch if self._own else self._spool.stretch
         self._skimmed: Skimmed | None = None
         self._closed, self._growing = False, threading.Lock()

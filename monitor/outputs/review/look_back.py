@@ -99,7 +99,9 @@ class LookBack:
         what, (files, why) = request.match_info["what"], self._files(request.query.get("bed", ""))
         named = {path.name: k for k, (_, path) in enumerate(files)}  # one that was deleted is begun again by its name
         if what == "files":
-            return web.json_response({"files": [{"name": n, "offset": files[k][0]} for n, k in named.items()], "why": why})
+            return web.json_response(
+                {"files": [{"name": n, "offset": files[k][0]} for n, k in named.items()], "why": why}
+            )
         if (k := named.get(request.query.get("file", ""))) is None or what not in READING:
             return response(refusal(404, "this recording does not belong to the bed's present stay"))
         if self._waiting >= MAX_WAITING or self._helper.closed:

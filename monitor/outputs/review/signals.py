@@ -37,7 +37,8 @@ class Spool:
                         self._files[block.channels] = tempfile.TemporaryFile()  # noqa: SIM115
                     self._files[block.channels].seek(4 * len(block.channels) * block.start)
                     self._files[block.channels].write(block.samples.astype("<f4").tobytes())
-                edges_s = (np.stack(runs(np.isnan(block.samples).all(axis=1)), axis=1) + block.start) / block.rate_hz
+                empty = np.asarray(np.isnan(block.samples).all(axis=1))
+                edges_s = (np.stack(runs(empty), axis=1) + block.start) / block.rate_hz
                 own = [(a, b) for a, b in edges_s.tolist()]
                 blank = own if blank is None else common(blank, own)
         return blank or []

@@ -3,10 +3,10 @@
 import sys
 
 import pytest
+from review_support import beat_table, breathing_beats
 
 from monitor.cli import COMMANDS, main
 from monitor.cli.review import _names
-from review_support import beat_table, breathing_beats
 from support import bedside
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from review_support import beat_table, breathing_beats, record, reviewed
 
 from dsp import Beat, Episode, InputError
 from dsp.hrv import cleaning
 from monitor.offline import beats as series
 from monitor.offline import corrected
 from monitor.offline.corrections import Corrections, Edit
-from review_support import beat_table, breathing_beats, record, reviewed
 from simulators import simulate
 from support import beats, episodes, indices, started
 
@@ -58,7 +58,7 @@ def test_the_page_and_the_report_get_the_beats_that_editing_a_list_gives(edits):
     streamed = facts(corrected.with_beats(FOUND, Corrections(valid), 32.0))
     assert [(t, label) for t, label, _ in streamed] == sorted(expected.items())
     for (before, _, _), (t, _, rr_ms) in itertools.pairwise(streamed):
-        assert rr_ms == 1000 * (t - before) or (rr_ms is None and (before < 1 or t - before > 4))
+        assert rr_ms == 1000 * (t - before) or (rr_ms is None and (before < 1 < t or t - before > 4))
     assert facts(corrected.edited(whole, Corrections(valid)).events()) == streamed
 
 

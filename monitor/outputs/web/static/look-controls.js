@@ -49,33 +49,72 @@ export function pressed(view, { key, ctrlKey, metaKey, altKey, shiftKey }) {
     "?": () => help(view),
   };
   const correcting = view.correcting && {
-    ...(selected && !selected.stretch && letter in LABELS && { [letter]: () => view.correct({ action: selected.beat ? "relabel" : "add", t: selected.t, label: letter }) }),
+    ...(selected &&
+      !selected.stretch &&
+      letter in LABELS && {
+        [letter]: () => view.correct({ action: selected.beat ? "relabel" : "add", t: selected.t, label: letter }),
+      }),
     ...(selected?.beat && { DELETE: () => view.correct({ action: "remove", t: selected.t }) }),
-    ...(selected?.stretch && { DELETE: () => view.correct({ action: "leave_out", t: selected.stretch[0], end: selected.stretch[1] }) }),
+    ...(selected?.stretch && {
+      DELETE: () => view.correct({ action: "leave_out", t: selected.stretch[0], end: selected.stretch[1] }),
+    }),
   };
-  const undoing = view.correcting && { Z: () => view.correct(shiftKey ? "redo" : "undo"), Y: () => view.correct("redo") };
-  const action = (ctrlKey || metaKey ? undoing : !altKey && { ...plain, ...correcting })[letter === "BACKSPACE" ? "DELETE" : letter];
+  const undoing = view.correcting && {
+    Z: () => view.correct(shiftKey ? "redo" : "undo"),
+    Y: () => view.correct("redo"),
+  };
+  const action = (ctrlKey || metaKey ? undoing : !altKey && { ...plain, ...correcting })[
+    letter === "BACKSPACE" ? "DELETE" : letter
+  ];
   action?.();
   return Boolean(action);
 }
 
 function help(view) {
   const rows = view.correcting ? HELP : HELP.slice(0, -3);
-  dialog("look-help", "Keys", h("dl", rows.map(([keys, text]) => h("div", h("dt", keys), h("dd", text)))));
+  dialog(
+    "look-help",
+    "Keys",
+    h(
+      "dl",
+      rows.map(([keys, text]) => h("div", h("dt", keys), h("dd", text))),
+    ),
+  );
 }
 
 export class Controls {
   constructor(view) {
     const { file } = view;
     const pair = (name, step, ...middle) =>
-      h("div.look-group.look-pair", button("‹", () => step(-1), { "aria-label": `Previous ${name}`, title: `Previous ${name}` }), ...middle, button("›", () => step(1), { "aria-label": `Next ${name}`, title: `Next ${name}` }));
-    this.time = h("input", { "aria-label": "Go to", size: 8, onchange: () => view.attempt(() => view.jump(file.moment(this.time.value, view.at))).then(() => view.focus()) });
+      h(
+        "div.look-group.look-pair",
+        button("‹", () => step(-1), { "aria-label": `Previous ${name}`, title: `Previous ${name}` }),
+        ...middle,
+        button("›", () => step(1), { "aria-label": `Next ${name}`, title: `Next ${name}` }),
+      );
+    this.time = h("input", {
+      "aria-label": "Go to",
+      size: 8,
+      onchange: () => view.attempt(() => view.jump(file.moment(this.time.value, view.at))).then(() => view.focus()),
+    });
     this.tools = Object.entries(TOOLS).map(([tool, name]) => button(name, () => view.use(tool), { "data-tool": tool }));
     this.undoing = ["undo", "redo"].map((step) => button(capital(step), () => view.correct(step)));
-    Object.assign(this, { view, trend: h("div.look-group"), menus: h("div.look-group.look-menus"), context: h("div.look-context"), caption: h("span.look-caption") });
+    Object.assign(this, {
+      view,
+      trend: h("div.look-group"),
+      menus: h("div.look-group.look-menus"),
+      context: h("div.look-context"),
+      caption: h("span.look-caption"),
+    });
     this.zooms = [
-      button("−", () => view.zoomOverview(3, view.at), { "aria-label": "Zoom the overview out", title: "Zoom the overview out" }),
-      button("+", () => view.zoomOverview(1 / 3, view.at), { "aria-label": "Zoom the overview in", title: "Zoom the overview in" }),
+      button("−", () => view.zoomOverview(3, view.at), {
+        "aria-label": "Zoom the overview out",
+        title: "Zoom the overview out",
+      }),
+      button("+", () => view.zoomOverview(1 / 3, view.at), {
+        "aria-label": "Zoom the overview in",
+        title: "Zoom the overview in",
+      }),
     ];
     this.overviewTools = h("div.look-group.look-pair.look-zooms", this.zooms);
     this.above = h(
@@ -86,8 +125,9 @@ export class Controls {
       h("div.look-group.look-pair", this.tools),
       view.correcting && h("div.look-group.look-pair", this.undoing),
       this.overviewTools,
+      button("?", () => help(view), { class: "look-keys", "aria-label": "Keys", title: "Keys" }),
     );
-    this.below = h("div.look-bar", this.menus, this.trend, this.caption, button("Keys", () => help(view), { class: "look-keys" }));
+    this.below = h("div.look-bar", this.menus, this.trend, this.caption);
   }
 
   update() {
@@ -96,29 +136,73 @@ export class Controls {
     const { locked, corrections } = file.about;
     if (document.activeElement !== this.time) this.time.value = file.clock(view.at);
     for (const tool of this.tools) tool.setAttribute("aria-pressed", tool.dataset.tool === view.tool);
-    this.undoing.forEach((each, k) => (each.disabled = Boolean(locked) || !(k ? corrections.undone : corrections.edits.length)));
+    this.undoing.forEach(
+      (each, k) => (each.disabled = Boolean(locked) || !(k ? corrections.undone : corrections.edits.length)),
+    );
     this.zooms[0].disabled = !overview.zoomed;
     for (const each of [this.overviewTools, this.trend]) show(each, !overview.element.hidden);
     setText(this.caption, paper.caption);
 
     const extra = overview.trends.filter(({ main }) => !main).map(({ name }) => [name, name]);
     const shown = overview.shown.find(({ main }) => !main)?.name ?? "";
-    setChildren(this.trend, [extra, shown].join(), () => (extra.length ? [menu("Trend", [["", "No other"], ...extra], shown, (name) => ((overview.extra = name), view.redraw(), view.focus()))] : []));
-    const pick = (label, name, options) => options.length > 1 && menu(label, options, choices[name], (value) => (view.set({ [name]: value }), view.focus()));
+    setChildren(this.trend, [extra, shown].join(), () =>
+      extra.length
+        ? [
+            menu(
+              "Trend",
+              [["", "No other"], ...extra],
+              shown,
+              (name) => ((overview.extra = name), view.redraw(), view.focus()),
+            ),
+          ]
+        : [],
+    );
+    const pick = (label, name, options) =>
+      options.length > 1 && menu(label, options, choices[name], (value) => (view.set({ [name]: value }), view.focus()));
     const ecg = !paper.fetal && file.channels("ecg").length > 0;
     const gains = GAINS.filter((gain) => gain !== "own" || choices.view === "waves");
     setChildren(this.menus, JSON.stringify(choices), () =>
       [
-        pick("View", "view", Object.entries(view.views).map(([name, { title }]) => [name, title])),
-        pick("Speed", "speed", paper.speeds.map((speed) => [speed, `${speed} ${paper.fetal ? "cm/min" : "mm/s"}`])),
-        ecg && pick("Gain", "gain", gains.map((gain) => [gain, { auto: "Auto", own: "Each its own" }[gain] ?? `${gain} mm/mV`])),
+        pick(
+          "View",
+          "view",
+          Object.entries(view.views).map(([name, { title }]) => [name, title]),
+        ),
+        pick(
+          "Speed",
+          "speed",
+          paper.speeds.map((speed) => [speed, `${speed} ${paper.fetal ? "cm/min" : "mm/s"}`]),
+        ),
+        ecg &&
+          pick(
+            "Gain",
+            "gain",
+            gains.map((gain) => [gain, { auto: "Auto", own: "Each its own" }[gain] ?? `${gain} mm/mV`]),
+          ),
         ecg && toggle("Filter drift", choices.level, (level) => (view.set({ level }), view.focus())),
-        paper.fetal && pick("Analysis of", "fetus", file.channels("fhr").map((name, k) => [k, name])),
+        paper.fetal &&
+          pick(
+            "Analysis of",
+            "fetus",
+            file.channels("fhr").map((name, k) => [k, name]),
+          ),
       ].filter(Boolean),
     );
     const { selected, data, pointer } = view;
-    const key = JSON.stringify([selected, view.at, pointer.measured, locked, file.revision, data.begin, data.end, data.revision, view.tool, overview.extra]);
-    if (!this.context.contains(document.activeElement) || document.activeElement.tagName !== "INPUT") setChildren(this.context, key, () => this.describe().flat().filter(Boolean));
+    const key = JSON.stringify([
+      selected,
+      view.at,
+      pointer.measured,
+      locked,
+      file.revision,
+      data.begin,
+      data.end,
+      data.revision,
+      view.tool,
+      overview.extra,
+    ]);
+    if (!this.context.contains(document.activeElement) || document.activeElement.tagName !== "INPUT")
+      setChildren(this.context, key, () => this.describe().flat().filter(Boolean));
   }
 
   /** What is picked or selected, with what can be done to it; or else the values at the place. */
@@ -133,7 +217,11 @@ export class Controls {
       const edge = (k, name) => {
         const onchange = ({ target }) => {
           view.focus();
-          view.attempt(() => view.select({ stretch: selected.stretch.with(k, file.moment(target.value, selected.stretch[k])).sort((a, b) => a - b) }));
+          view.attempt(() =>
+            view.select({
+              stretch: selected.stretch.with(k, file.moment(target.value, selected.stretch[k])).sort((a, b) => a - b),
+            }),
+          );
         };
         return h("input", { "aria-label": name, size: 8, value: file.clock(selected.stretch[k]), onchange });
       };
@@ -153,14 +241,32 @@ export class Controls {
     const labels = selected && !view.paper.fetal && file.channels("ecg", "beats").length ? Object.entries(LABELS) : [];
     return [
       h("b", `${file.clock(t)}${since}`),
-      beat && h("output", `${capital(LABELS[beat.label])} beat${beat.paced ? ", paced" : ""}${beat.rr_ms ? `, RR ${number(beat.rr_ms)} ms` : ""}`),
-      open && labels.length > 0 && h(
-        "div.look-group",
-        h("span", selected.beat ? "Label" : "Add a beat"),
-        labels.map(([label, title]) => act(label, { action: selected.beat ? "relabel" : "add", t, label }, { title, "aria-pressed": String(beat?.label === label) })),
-        selected.beat && act("Remove", { action: "remove", t }),
+      beat &&
+        h(
+          "output",
+          `${capital(LABELS[beat.label])} beat${beat.paced ? ", paced" : ""}${beat.rr_ms ? `, RR ${number(beat.rr_ms)} ms` : ""}`,
+        ),
+      selected && view.correcting && !open && h("span", `${file.about.locked}.`),
+      open &&
+        labels.length > 0 &&
+        h(
+          "div.look-group",
+          h("span", selected.beat ? "Label" : "Add a beat"),
+          labels.map(([label, title]) =>
+            act(
+              label,
+              { action: selected.beat ? "relabel" : "add", t, label },
+              { title, "aria-pressed": String(beat?.label === label) },
+            ),
+          ),
+          selected.beat && act("Remove", { action: "remove", t }),
+        ),
+      h(
+        "span.look-readings",
+        (t >= data.begin && t <= data.end ? readings(data.trends, t, view.overview.extra) : []).map(([name, text]) =>
+          h("span", h("small", name), ` ${text}`),
+        ),
       ),
-      h("span.look-readings", (t >= data.begin && t <= data.end ? readings(data.trends, t, view.overview.extra) : []).map(([name, text]) => h("span", h("small", name), ` ${text}`))),
     ];
   }
 }

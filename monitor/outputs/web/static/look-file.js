@@ -12,18 +12,25 @@ const EPISODES = {
 };
 const LANES = ["ecg", "pleth", "abp", "resp", "spo2", "other"];
 const two = (value) => String(Math.floor(value)).padStart(2, "0");
-export const elapsed = (t) => `${two(Math.max(t, 0) / 3600)}:${two((Math.max(t, 0) / 60) % 60)}:${two(Math.max(t, 0) % 60)}`;
+export const elapsed = (t) =>
+  `${two(Math.max(t, 0) / 3600)}:${two((Math.max(t, 0) / 60) % 60)}:${two(Math.max(t, 0) % 60)}`;
 export const named = (table, key) => (Object.hasOwn(table, key) ? table[key] : undefined);
 
 /** Gives the response, or throws what the server has to say. With `change`, it is a POST. */
 export async function request(what, query, change) {
-  const post = change && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(change) };
+  const post = change && {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify(change),
+  };
   const response = await fetch(`/past/${what}?${new URLSearchParams(query)}`, post).catch(() => {
     throw new Error("no connection to Bedside");
   });
   if (response.ok) return response;
   const said = await response.json().catch(() => ({}));
-  throw new Error(said.error ?? (response.status === 401 ? "reload the page, and give its token" : response.statusText));
+  throw new Error(
+    said.error ?? (response.status === 401 ? "reload the page, and give its token" : response.statusText),
+  );
 }
 
 /** Runs `work`, and once more afterwards if it was called meanwhile. So dragging never piles requests up. */
@@ -62,7 +69,9 @@ export class PastFile {
     };
     const episodes = about.episodes.filter(({ kind }) => kind !== "fhr_filled");
     this.entries = [
-      ...about.alarms.map((x) => entry("alarm", x.code === "device_alert" ? "The device's alerts" : x.message, x.message, x)),
+      ...about.alarms.map((x) =>
+        entry("alarm", x.code === "device_alert" ? "The device's alerts" : x.message, x.message, x),
+      ),
       ...episodes.map((x) => {
         const name = named(EPISODES, x.kind) ?? words(x.kind);
         return entry("episode", name, [name, x.shape?.replaceAll("_", " "), x.channel].filter(Boolean).join(", "), x);
@@ -109,7 +118,9 @@ export class PastFile {
 
   /** Seconds to add to a moment to get the time of day, but for whole days. */
   get shift() {
-    return this.origin === null ? 0 : (this.origin / 1000 - 60 * this.about.utc * this.date(0).getTimezoneOffset()) % 86400;
+    return this.origin === null
+      ? 0
+      : (this.origin / 1000 - 60 * this.about.utc * this.date(0).getTimezoneOffset()) % 86400;
   }
 
   clock(t) {
@@ -118,14 +129,17 @@ export class PastFile {
 
   /** The moment that a user means by `H:MM` or `H:MM:SS`: a time of day, or with a plus the time from the start. */
   moment(text, near) {
-    const [, plus, hours, minutes, seconds = 0] = text.trim().match(/^(\+?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$/) ?? [];
+    const [, plus, hours, minutes, seconds = 0] =
+      text.trim().match(/^(\+?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$/) ?? [];
     let t = 3600 * hours + 60 * minutes + Number(seconds);
     if (!plus && this.origin !== null) {
       const days = [-1, 0, 1].map((k) => t - this.shift + 86400 * (k + Math.round((near - t + this.shift) / 86400)));
       t = days.filter((x) => x > -1 && x <= this.end + 1).sort((a, b) => Math.abs(a - near) - Math.abs(b - near))[0];
     }
     if (t <= this.end + 1) return Math.min(Math.max(t, 0), this.end);
-    throw new Error(`give a time from ${this.clock(0)} to ${this.clock(this.end)}, or one from the start such as +0:05`);
+    throw new Error(
+      `give a time from ${this.clock(0)} to ${this.clock(this.end)}, or one from the start such as +0:05`,
+    );
   }
 
   /** Who and when, for a heading. */
@@ -135,7 +149,9 @@ export class PastFile {
     const facts = [
       this.origin !== null && this.date(0).toLocaleString(undefined, style),
       `${elapsed(this.end + 0.5)} long`,
-      [patient.sex, patient.age_years != null && `${Math.floor(patient.age_years)} y`, patient.paced && "paced"].filter(Boolean).join(", "),
+      [patient.sex, patient.age_years != null && `${Math.floor(patient.age_years)} y`, patient.paced && "paced"]
+        .filter(Boolean)
+        .join(", "),
       patient.weeks != null && `${patient.weeks} weeks`,
       synthetic && "synthetic patient",
       stored ? "events as given live" : "analysed from the file",

@@ -8,8 +8,34 @@ import { RANK } from "./model.js";
 const [LEFT, RIGHT, AXIS, LANE] = [84, 8, 16, 12];
 const PRIORITIES = { high: "#f0212f", medium: "#ffd400", low: "#19d3e6" };
 const EPISODES = { acceleration: "#3fb970", deceleration: "#e5787c", contraction: "#7f9dbd" };
-const STEPS_S = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 7 * 86400, 30 * 86400];
-const SHORT = { afib: "AF", vtach: "VT", vfib: "VF", ventricular_run: "V run", lvh: "LVH", fhr_coincidence: "Mother's" };
+const STEPS_S = [
+  1,
+  2,
+  5,
+  10,
+  30,
+  60,
+  120,
+  300,
+  600,
+  1800,
+  3600,
+  7200,
+  10800,
+  21600,
+  43200,
+  86400,
+  7 * 86400,
+  30 * 86400,
+];
+const SHORT = {
+  afib: "AF",
+  vtach: "VT",
+  vfib: "VF",
+  ventricular_run: "V run",
+  lvh: "LVH",
+  fhr_coincidence: "Mother's",
+};
 const [MOST_KINDS, SHORTEST_S] = [4, 20];
 
 /** The moments from one to another that are round times, at least `apartS` apart; and their step. */
@@ -23,7 +49,15 @@ export function ticks(file, from, to, apartS) {
 export class Overview extends Surface {
   constructor(file) {
     super("look-overview");
-    Object.assign(this, { file, zoomed: null, data: null, trends: [], extra: null, lanes: [], seen: h("div.look-seen") });
+    Object.assign(this, {
+      file,
+      zoomed: null,
+      data: null,
+      trends: [],
+      extra: null,
+      lanes: [],
+      seen: h("div.look-seen"),
+    });
     this.element.append(this.seen);
   }
 
@@ -72,19 +106,34 @@ export class Overview extends Surface {
     const { entries } = this.file;
     const extra = this.trends.filter((trend) => !trend.main);
     const main = this.trends.filter((trend) => trend.main);
-    this.shown = [...main, ...extra.filter((trend, k) => (this.extra === null ? !k && main.length < 3 && !main.some(({ grades }) => grades) : trend.name === this.extra))];
+    this.shown = [
+      ...main,
+      ...extra.filter((trend, k) =>
+        this.extra === null ? !k && main.length < 3 && !main.some(({ grades }) => grades) : trend.name === this.extra,
+      ),
+    ];
     const lane = (name, test) => ({ name, entries: entries.filter(test) });
     const isAlert = ({ code }) => code === "device_alert";
     const episodes = entries.filter(({ type }) => type === "episode");
     const kinds = [...new Map(episodes.map(({ kind, group }) => [kind, group]))];
-    const apart = kinds.length > MOST_KINDS ? kinds.sort(([a], [b]) => (b in SHORT) - (a in SHORT)).slice(0, MOST_KINDS - 1) : kinds;
+    const apart =
+      kinds.length > MOST_KINDS
+        ? kinds.sort(([a], [b]) => (b in SHORT) - (a in SHORT)).slice(0, MOST_KINDS - 1)
+        : kinds;
     this.lanes = [
       lane("Alarms", (entry) => entry.type === "alarm" && !isAlert(entry)),
       lane("Device", isAlert),
-      ...apart.map(([kind, group]) => lane(SHORT[kind] ?? group, (entry) => entry.type === "episode" && entry.kind === kind)),
+      ...apart.map(([kind, group]) =>
+        lane(SHORT[kind] ?? group, (entry) => entry.type === "episode" && entry.kind === kind),
+      ),
       lane("Other", (entry) => entry.type === "episode" && !apart.some(([kind]) => kind === entry.kind)),
       lane("Notes", ({ type }) => type === "note"),
-      ...Object.entries(this.data?.odd ?? {}).map(([label, odd]) => ({ name: `${label} beats`, label, odd, entries: [] })),
+      ...Object.entries(this.data?.odd ?? {}).map(([label, odd]) => ({
+        name: `${label} beats`,
+        label,
+        odd,
+        entries: [],
+      })),
     ].filter((each, k) => !k || each.entries.length || each.odd?.length);
     const fixed = AXIS + LANE * this.lanes.length + 4;
     this.trendHeight = Math.floor(clamp((most - fixed) / (this.shown.length || 1), 25, 64));
@@ -104,9 +153,14 @@ export class Overview extends Surface {
     const { file, width, height, context } = this;
     const [from, to] = this.range;
     const [left, right] = seen.map((t) => this.x(clamp(t, from, to)));
-    Object.assign(this.seen.style, { left: `${left}px`, width: `${right - left}px`, opacity: seen[1] < from || seen[0] > to ? 0 : 1 });
+    Object.assign(this.seen.style, {
+      left: `${left}px`,
+      width: `${right - left}px`,
+      opacity: seen[1] < from || seen[0] > to ? 0 : 1,
+    });
     if (!this.begin([from, to, file.revision, this.extra, stretch].join())) return;
-    const band = ([a, b], top, tall, colour, least = 1.5) => this.box(this.x(a), top, Math.max(this.x(b) - this.x(a), least), tall, colour);
+    const band = ([a, b], top, tall, colour, least = 1.5) =>
+      this.box(this.x(a), top, Math.max(this.x(b) - this.x(a), least), tall, colour);
     context.save();
     context.beginPath();
     context.rect(LEFT, 0, width - LEFT - RIGHT + 2, height);
@@ -115,7 +169,10 @@ export class Overview extends Surface {
     const [moments, step] = ticks(file, from, to, (70 * (to - from)) / (width - LEFT));
     for (const t of moments) {
       const time = file.clock(t).replace(step < 60 ? "" : /:\d\d$/, "");
-      const day = file.origin !== null && time === "00:00" && file.date(t + 1).toLocaleDateString(undefined, { day: "numeric", month: "short" });
+      const day =
+        file.origin !== null &&
+        time === "00:00" &&
+        file.date(t + 1).toLocaleDateString(undefined, { day: "numeric", month: "short" });
       this.box(Math.round(this.x(t)), 3, 1, height, "#1c252e");
       this.text(day || time, this.x(t) + 4, 8, COLOURS.dim, { size: 11 });
     }
@@ -124,7 +181,8 @@ export class Overview extends Surface {
     this.lanes.forEach(({ entries, odd = [], label }, k) => {
       const top = this.lanesTop + k * LANE;
       for (const entry of entries.toSorted((a, b) => (RANK[a.priority] ?? 0) - (RANK[b.priority] ?? 0))) {
-        const colour = PRIORITIES[entry.priority] ?? named(EPISODES, entry.kind) ?? (entry.type === "note" ? "#7cc4ff" : "#b99cff");
+        const colour =
+          PRIORITIES[entry.priority] ?? named(EPISODES, entry.kind) ?? (entry.type === "note" ? "#7cc4ff" : "#b99cff");
         band([entry.at, entry.end ?? file.end], top + 1, LANE - 3, colour, 2);
       }
       const columnS = this.data && (this.data.end - this.data.begin) / this.data.columns;
@@ -145,7 +203,9 @@ export class Overview extends Surface {
       const [top, tall] = [AXIS + k * this.trendHeight, this.trendHeight];
       this.label(name, top + tall / 2 - (tall > 34 ? 6 : 0), colour, 52);
       if (tall > 34) this.label(unit, top + tall / 2 + 7, COLOURS.dim, 52);
-      axes[k].forEach((text, up) => this.text(text, LEFT - 4, up ? top + 7 : top + tall - 6, COLOURS.dim, { size: 10, align: "right" }));
+      axes[k].forEach((text, up) =>
+        this.text(text, LEFT - 4, up ? top + 7 : top + tall - 6, COLOURS.dim, { size: 10, align: "right" }),
+      );
     });
     this.lanes.forEach(({ name }, k) => this.label(name, this.lanesTop + (k + 0.5) * LANE, COLOURS.dim, LEFT - 8));
   }
@@ -169,11 +229,15 @@ export class Overview extends Surface {
     const wide = Math.max(1, this.x(trend.step_s) - this.x(0));
     this.box(LEFT, top + this.trendHeight - 1, this.width, 1, "#1c252e");
     if (trend.grades) {
-      trend.high.forEach((grade, k) => grade && this.box(this.x(trend.t[k]), y(grade), wide + 0.5, y(0) - y(grade), trend.grades[grade][1]));
+      trend.high.forEach(
+        (grade, k) =>
+          grade && this.box(this.x(trend.t[k]), y(grade), wide + 0.5, y(0) - y(grade), trend.grades[grade][1]),
+      );
       return [];
     }
     trend.t.forEach((t, k) => {
-      if (lows[k] != null && highs[k] != null) this.box(this.x(t) - wide / 2, y(highs[k]), wide, Math.max(1, y(lows[k]) - y(highs[k])), `${colour}50`);
+      if (lows[k] != null && highs[k] != null)
+        this.box(this.x(t) - wide / 2, y(highs[k]), wide, Math.max(1, y(lows[k]) - y(highs[k])), `${colour}50`);
     });
     this.line(colour, 1.1, (pen) => eachPoint(trend, "mean", (t, value) => pen(this.x(t), y(value))));
     return [low, high].map((value) => number(value, unit < 1 ? 1 : 0));

@@ -29,7 +29,16 @@ async function open(wanted) {
   [name, view] = [wanted, null];
   document.title = `${name} · Bedside review`;
   const choose = (other) => (location.hash = new URLSearchParams({ file: other }));
-  part.name.replaceChildren(names.length > 1 ? menu("File", names.map((each) => [each, each]), name, choose) : name);
+  part.name.replaceChildren(
+    names.length > 1
+      ? menu(
+          "File",
+          names.map((each) => [each, each]),
+          name,
+          choose,
+        )
+      : name,
+  );
   setText(part.about, "");
   part.stage.replaceChildren(h("p.empty", "Opening…"));
   const file = new PastFile({ file: name });
@@ -41,11 +50,23 @@ async function open(wanted) {
   view.element.addEventListener("drawn", () => setText(part.about, `${file.describe()} · not a medical device`));
   const remarks = file.about.remarks.map((text) => h("p", `${capital(text)}.`));
   part.actions.replaceChildren(
-    ...(remarks.length ? [button(`Remarks (${remarks.length})`, () => dialog("look-help", "What was assumed or passed over", h("div", remarks)))] : []),
+    ...(remarks.length
+      ? [
+          button(`Remarks (${remarks.length})`, () =>
+            dialog("look-help", "What was assumed or passed over", h("div", remarks)),
+          ),
+        ]
+      : []),
     button("Copy link", copyLink),
     button("Print", () => view.attempt(printChosen)),
     button("Report", (event) => download(event.target, "report", ".html")),
-    ...(file.channels("ecg", "beats").length ? [button("WFDB", (event) => download(event.target, "annotations", ".corrected"), { title: "Save the beats and events as WFDB annotations" })] : []),
+    ...(file.channels("ecg", "beats").length
+      ? [
+          button("WFDB", (event) => download(event.target, "annotations", ".corrected"), {
+            title: "Save the beats and events as WFDB annotations",
+          }),
+        ]
+      : []),
   );
 }
 
@@ -59,11 +80,20 @@ async function follow() {
     if (!view || name !== wanted) return;
     const { view: shown, speed, gain, level, fetus, t } = asked;
     following = true;
-    view.set({ view: shown, speed: Number(speed), gain: Number(gain) || gain, level: level === "true", fetus: Number(fetus) });
+    view.set({
+      view: shown,
+      speed: Number(speed),
+      gain: Number(gain) || gain,
+      level: level === "true",
+      fetus: Number(fetus),
+    });
     view.chosen = view.file.entries.find(({ at }) => Math.abs(at - t) < 1e-3);
     view.go(view.chosen?.at ?? (Number(t) || 0));
   } catch (error) {
-    const first = names.length > 0 && !names.includes(name) && h("a", { href: `#${new URLSearchParams({ file: names[0] })}` }, ` Open ${names[0]}`);
+    const first =
+      names.length > 0 &&
+      !names.includes(name) &&
+      h("a", { href: `#${new URLSearchParams({ file: names[0] })}` }, ` Open ${names[0]}`);
     part.actions.replaceChildren();
     part.stage.replaceChildren(h("p.empty", { role: "alert" }, `${capital(error.message)}.`, first));
   }
@@ -83,12 +113,20 @@ async function copyLink() {
 /** The selection, if there is one. The browser's own command, which cannot wait for signal, prints what is in view. */
 async function printChosen() {
   const { stretch } = view.selected ?? {};
-  if (stretch && view.choices.view !== "sheet") prepared = pages(view, name, ...stretch, await view.stretch(stretch[0] - 5, stretch[1] + 1));
+  if (stretch && view.choices.view !== "sheet")
+    prepared = pages(view, name, ...stretch, await view.loader.stretch(stretch[0] - 5, stretch[1] + 1));
   print();
 }
 
 async function download(pressed, what, ending) {
-  const [label, stem, shown] = [pressed.textContent, name.split("/").at(-1).replace(/\.[^.]*$/, ""), view];
+  const [label, stem, shown] = [
+    pressed.textContent,
+    name
+      .split("/")
+      .at(-1)
+      .replace(/\.[^.]*$/, ""),
+    view,
+  ];
   Object.assign(pressed, { disabled: true, textContent: `${label}…` });
   await shown.attempt(async () => {
     await shown.saving;
@@ -100,7 +138,11 @@ async function download(pressed, what, ending) {
 }
 
 addEventListener("beforeprint", () => {
-  if (view) part.printed.replaceChildren(...(prepared ?? pages(view, name, view.start, Math.min(view.start + view.paper.seconds, view.file.end), view.data)));
+  if (view)
+    part.printed.replaceChildren(
+      ...(prepared ??
+        pages(view, name, view.start, Math.min(view.start + view.paper.seconds, view.file.end), view.data)),
+    );
 });
 addEventListener("afterprint", () => {
   prepared = null;

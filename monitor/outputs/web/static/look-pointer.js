@@ -50,7 +50,8 @@ export function listenToOverview(view) {
     const selects = view.tool === "select" || event.shiftKey;
     return {
       click: () => (entry ? view.choose(entry) : view.jump(t)),
-      move: (to) => (selects ? view.select({ stretch: ordered(t, overview.timeAt(to.x)) }) : view.go(overview.timeAt(to.x))),
+      move: (to) =>
+        selects ? view.select({ stretch: ordered(t, overview.timeAt(to.x)) }) : view.go(overview.timeAt(to.x)),
     };
   });
   const zoom = notches((sign, event) => view.zoomOverview(1.6 ** sign, overview.timeAt(event.offsetX)));
@@ -101,7 +102,10 @@ export class Pointer extends Surface {
     const here = this.locate(point);
     if (!here) return {};
     if (view.tool === "select" || event.shiftKey) {
-      return { move: (to) => view.select({ stretch: ordered(here.t, this.locate(to).t) }), click: () => view.select(null) };
+      return {
+        move: (to) => view.select({ stretch: ordered(here.t, this.locate(to).t) }),
+        click: () => view.select(null),
+      };
     }
     if (view.tool === "calipers") return this.measure(point, here);
     const start = view.start;
@@ -115,7 +119,8 @@ export class Pointer extends Surface {
   picked(here, exactly) {
     const { data, paper } = this.view;
     const reach = Math.max(REACH_PX / paper.pxPerS, PEAK_S);
-    const beatNear = (t, reach) => data.beats.filter((x) => Math.abs(x.t - t) <= reach).sort((a, b) => Math.abs(a.t - t) - Math.abs(b.t - t))[0];
+    const beatNear = (t, reach) =>
+      data.beats.filter((x) => Math.abs(x.t - t) <= reach).sort((a, b) => Math.abs(a.t - t) - Math.abs(b.t - t))[0];
     const { trace } = this.position(here)?.lane ?? {};
     let t = here.t;
     if (trace?.kind === "ecg" && !exactly) {
@@ -137,12 +142,14 @@ export class Pointer extends Surface {
     const legs = old?.map((leg) => this.position(leg)) ?? [];
     const inRow = (leg) => leg && point.y >= leg.row.top && point.y <= leg.row.top + leg.row.height;
     const held = legs.findIndex((leg) => inRow(leg) && Math.abs(leg.x - point.x) < REACH_PX);
-    const onBar = inRow(legs[0]) && Math.abs(legs[0].y - point.y) < REACH_PX && (here.t - old[0].t) * (here.t - old[1].t) < 0;
+    const onBar =
+      inRow(legs[0]) && Math.abs(legs[0].y - point.y) < REACH_PX && (here.t - old[0].t) * (here.t - old[1].t) < 0;
     const set = (calipers) => ((this.calipers = calipers), this.view.redraw());
     const move = (to) => {
       const now = this.locate(to);
       if (held >= 0) set(old.with(held, now));
-      else if (onBar) set(old.map(({ t, down }) => ({ t: t + now.t - here.t, down: clamp(down + now.down - here.down, 0, 1) })));
+      else if (onBar)
+        set(old.map(({ t, down }) => ({ t: t + now.t - here.t, down: clamp(down + now.down - here.down, 0, 1) })));
       else set([here, now]);
     };
     return { move, click: () => set(null) };
@@ -153,10 +160,19 @@ export class Pointer extends Surface {
     if (!this.calipers) return "";
     const [a, b] = this.calipers.map((leg) => this.position(leg));
     const seconds = Math.abs(this.calipers[1].t - this.calipers[0].t);
-    const time = seconds < 10 ? `${number(1000 * seconds)} ms` : seconds < 120 ? `${number(seconds, 1)} s` : `${minutes(seconds)} min`;
-    const rate = !this.view.paper.fetal && seconds >= 0.15 && seconds <= 30 && `${number(60 / seconds, seconds > 3 ? 1 : 0)} /min`;
-    const { unit, perUnit } = a?.lane && a.row === b?.row && (a.lane === b.lane || Math.abs(a.y - b.y) < a.lane.height) ? a.lane : {};
-    return [time, rate, unit && `${number(Math.abs(a.y - b.y) / perUnit, unit === "mV" ? 2 : 0)} ${unit}`].filter(Boolean).join(" · ");
+    const time =
+      seconds < 10
+        ? `${number(1000 * seconds)} ms`
+        : seconds < 120
+          ? `${number(seconds, 1)} s`
+          : `${minutes(seconds)} min`;
+    const rate =
+      !this.view.paper.fetal && seconds >= 0.15 && seconds <= 30 && `${number(60 / seconds, seconds > 3 ? 1 : 0)} /min`;
+    const { unit, perUnit } =
+      a?.lane && a.row === b?.row && (a.lane === b.lane || Math.abs(a.y - b.y) < a.lane.height) ? a.lane : {};
+    return [time, rate, unit && `${number(Math.abs(a.y - b.y) / perUnit, unit === "mV" ? 2 : 0)} ${unit}`]
+      .filter(Boolean)
+      .join(" · ");
   }
 
   paint() {
@@ -168,7 +184,14 @@ export class Pointer extends Surface {
       this.box(a, row.top, b - a, row.height, "#3d8bfd38");
     }
     const spot = selected && !selected.stretch && this.position(selected);
-    if (spot) this.box(spot.x - (selected.beat ? 9 : 0.5), spot.row.top, selected.beat ? 18 : 1, spot.row.height, selected.beat ? "#3d8bfd40" : INK);
+    if (spot)
+      this.box(
+        spot.x - (selected.beat ? 9 : 0.5),
+        spot.row.top,
+        selected.beat ? 18 : 1,
+        spot.row.height,
+        selected.beat ? "#3d8bfd40" : INK,
+      );
     if (!this.calipers) return;
     const legs = this.calipers.map((leg) => this.position(leg));
     for (const { x, y, row } of legs.filter(Boolean)) {
@@ -183,6 +206,14 @@ export class Pointer extends Surface {
       for (let x = a.x % step; step > 12 && x < this.width; x += step) this.box(x - 0.5, a.y - 7, 1, 14, `${INK}aa`);
     }
     const last = b ?? a;
-    if (last) tag(this, this.measured, Math.max(...legs.map((leg) => (leg?.row === last.row ? leg.x : 0))) + 8, Math.max(last.y - 16, 8), INK, { size: 13, bold: true });
+    if (last)
+      tag(
+        this,
+        this.measured,
+        Math.max(...legs.map((leg) => (leg?.row === last.row ? leg.x : 0))) + 8,
+        Math.max(last.y - 16, 8),
+        INK,
+        { size: 13, bold: true },
+      );
   }
 }

@@ -4,14 +4,32 @@
 // `rows`; and `caption`. A row is `{from, to, left, top, height, lanes}`, and a lane `{top, height, trace, perUnit}`.
 
 import { PX_PER_MM, Surface, clamp, number } from "./dom.js";
-import { PAPER, PAPER_GAINS, centred, colourOf, drawBeats, drawGrid, drawPulse, drawWave, usualRange, within } from "./draw.js";
+import {
+  PAPER,
+  PAPER_GAINS,
+  centred,
+  colourOf,
+  drawBeats,
+  drawGrid,
+  drawPulse,
+  drawWave,
+  usualRange,
+  within,
+} from "./draw.js";
 import { ticks } from "./look-overview.js";
 import { RANK } from "./model.js";
 
 export const [GUTTER_MM, LABELS_PX, FOOT_PX] = [10, 32, 19];
 export const NAME = { size: 12, bold: true };
-const PRINTED = { ...PAPER, paper: "#fff", fine: "#f0b9a8", bold: "#d9745a" };
-const MARKS = { high: "#d01018", medium: "#a66a00", low: "#087f8c", episode: "#6d3fc4", note: "#1c64c8", gap: "#5b6570" };
+const PRINTED = { ...PAPER, paper: "#fff", fine: "#eeb09e", bold: "#d9745a" };
+const MARKS = {
+  high: "#d01018",
+  medium: "#a66a00",
+  low: "#087f8c",
+  episode: "#6d3fc4",
+  note: "#1c64c8",
+  gap: "#5b6570",
+};
 const [PIECE_S, LEAST_LANE_PX, LONGEST_S] = [3, 40, 800];
 
 const quantile = (values, share) => values.sort((a, b) => a - b)[Math.floor(share * (values.length - 1))];
@@ -19,14 +37,27 @@ const quantile = (values, share) => values.sort((a, b) => a - b)[Math.floor(shar
 /** The usual middle and swing of a stretch, which one artefact or a wandering baseline leaves alone. */
 export function usual(trace, from, to) {
   const pieces = [];
-  for (let t = Math.floor(from / PIECE_S) * PIECE_S; trace && t < to; t += PIECE_S) pieces.push(trace.range(Math.max(t, from), Math.min(t + PIECE_S, to)));
+  for (let t = Math.floor(from / PIECE_S) * PIECE_S; trace && t < to; t += PIECE_S)
+    pieces.push(trace.range(Math.max(t, from), Math.min(t + PIECE_S, to)));
   const known = pieces.filter(([low, high]) => high >= low);
-  const middle = quantile(known.map(([low, high]) => (low + high) / 2), 0.5) ?? 0;
-  return { middle, swing: quantile(known.map(([low, high]) => high - low), 0.8) ?? 0 };
+  const middle =
+    quantile(
+      known.map(([low, high]) => (low + high) / 2),
+      0.5,
+    ) ?? 0;
+  return {
+    middle,
+    swing:
+      quantile(
+        known.map(([low, high]) => high - low),
+        0.8,
+      ) ?? 0,
+  };
 }
 
 /** The largest of the usual gains at which a swing stays in its lane. Nothing is enlarged unasked. */
-export const fitting = (swingMv, laneMm) => PAPER_GAINS.find((gain) => gain * swingMv <= 1.1 * laneMm) ?? PAPER_GAINS.at(-1);
+export const fitting = (swingMv, laneMm) =>
+  PAPER_GAINS.find((gain) => gain * swingMv <= 1.1 * laneMm) ?? PAPER_GAINS.at(-1);
 
 /** A line of one pixel is several times quicker to paint than any wider one. */
 export const penWidth = ({ ratio, speed }) => (ratio === 1 || speed < 10 ? 1 : 1.2);
@@ -87,24 +118,36 @@ export function drawMarks(paper, { from, to, left, top, height }, entries, footY
     // A name that is in the way of another moves along its bar, and is left out if that has no room.
     const text = `${"*".repeat(RANK[priority] ?? 0)} ${entry.text.slice(0, 60)}`.trim();
     const wide = 7 * text.length + 10;
-    const places = names.flatMap((taken) => [Math.min(x(at) + 2, paper.width - wide), ...taken.map(([, d]) => d + 6).filter((d) => d > x(at) && d < x(end) + 2)].map((a) => [a, taken]));
-    const [a, taken] = places.find(([a, taken]) => (a + wide <= paper.width || !taken.length) && free(taken, a, a + wide)) ?? [];
-    taken?.push(tag(paper, text, a, footY - 13 - 15 * names.indexOf(taken), colour, { size: 11, bold: type === "alarm" }));
+    const places = names.flatMap((taken) =>
+      [
+        Math.min(x(at) + 2, paper.width - wide),
+        ...taken.map(([, d]) => d + 6).filter((d) => d > x(at) && d < x(end) + 2),
+      ].map((a) => [a, taken]),
+    );
+    const [a, taken] =
+      places.find(([a, taken]) => (a + wide <= paper.width || !taken.length) && free(taken, a, a + wide)) ?? [];
+    taken?.push(
+      tag(paper, text, a, footY - 13 - 15 * names.indexOf(taken), colour, { size: 11, bold: type === "alarm" }),
+    );
   }
 }
 
 /** Labels, and between them the intervals in ms where they fit. A corrected beat is underlined. */
 export function labelBeats(paper, beats, from, to, x, labelY) {
-  const { pxPerS, file } = paper;
+  const { pxPerS } = paper;
+  const { changed, removed } = paper.file.about.corrections;
   if (pxPerS >= 14) drawBeats(paper, beats, from, to, x, { labelY, ink: PAPER, size: 12 });
-  else for (const { t, label } of beats) if (label !== "N" && t >= from && t <= to) paper.box(x(t) - 1, labelY - 5, 2, 10, PAPER.beats[label]);
+  else
+    for (const { t, label } of beats)
+      if (label !== "N" && t >= from && t <= to) paper.box(x(t) - 1, labelY - 5, 2, 10, PAPER.beats[label]);
   for (const { t, rr_ms } of beats) {
     const middle = t - rr_ms / 2000;
-    if ((rr_ms * pxPerS) / 1000 > 44 && middle > from && middle < to - 12 / pxPerS) paper.text(number(rr_ms), x(middle), labelY, "#8a7468", { size: 10, align: "center" });
+    if ((rr_ms * pxPerS) / 1000 > 44 && middle > from && middle < to - 12 / pxPerS)
+      paper.text(number(rr_ms), x(middle), labelY, "#8a7468", { size: 10, align: "center" });
   }
-  const { changed, removed } = file.about.corrections;
   for (const t of changed) if (t >= from && t <= to) paper.box(x(t) - 6, labelY + 7, 12, 2, MARKS.note);
-  for (const t of removed) if (t >= from && t <= to) paper.text("×", x(t), labelY, MARKS.note, { size: 15, align: "center" });
+  for (const t of removed)
+    if (t >= from && t <= to) paper.text("×", x(t), labelY + 11, MARKS.note, { size: 15, align: "center" });
 }
 
 export class Strips extends Surface {
@@ -122,9 +165,15 @@ export class Strips extends Surface {
     const pxPerS = speed * mm;
     const rowS = Math.max(this.width - GUTTER_MM * mm, 1) / pxPerS;
     const ecgMm = Math.max(clamp(4.8 * Math.sqrt(speed), 10, 24), 2 * gain || 0);
-    const weights = waves.length ? waves.map(({ kind }) => (kind === "ecg" ? ecgMm : Math.min(0.7 * ecgMm, 17))) : [1000];
+    const weights = waves.length
+      ? waves.map(({ kind }) => (kind === "ecg" ? ecgMm : Math.min(0.7 * ecgMm, 17)))
+      : [1000];
     const total = weights.reduce((a, b) => a + b);
-    const count = clamp(Math.floor(this.height / (total * mm + LABELS_PX + FOOT_PX) + 0.25), 1, Math.ceil(Math.min(LONGEST_S, this.file.end + 0.01) / rowS));
+    const count = clamp(
+      Math.floor(this.height / (total * mm + LABELS_PX + FOOT_PX) + 0.25),
+      1,
+      Math.ceil(Math.min(LONGEST_S, this.file.end + 0.01) / rowS),
+    );
     const rowHeight = Math.min(this.height / count, waves.length ? 2 * total * mm + LABELS_PX + FOOT_PX : Infinity);
     const heights = weights.map((weight) => ((rowHeight - LABELS_PX - FOOT_PX) * weight) / total);
     Object.assign(this, { mm, speed, gain, level, pxPerS, rowS, rowHeight, heights, seconds: count * rowS });
@@ -171,8 +220,10 @@ export class Strips extends Surface {
         row.lanes.push(this.lane(channel, data, row, x, top, this.heights[j], [start, start + this.seconds]));
         top += this.heights[j];
       });
-      if (!file.waves.length && file.channels("beats").length) row.lanes.push(this.tachogram(data.beats, row, x, top, this.heights[0]));
-      if (!file.about.channels.length) this.text("The device sent no waves", this.width / 2, height / 2, PAPER.text, { size: 15, align: "center" });
+      if (!file.waves.length && file.channels("beats").length)
+        row.lanes.push(this.tachogram(data.beats, row, x, top, this.heights[0]));
+      if (!file.about.channels.length)
+        this.text("The device sent no waves", this.width / 2, height / 2, PAPER.text, { size: 15, align: "center" });
       for (const t of ticks(file, from, Math.min(row.to, file.end), 110 / pxPerS)[0]) {
         this.box(Math.round(x(t)), row.top, 1, 12, PAPER.text);
         this.text(file.clock(t), x(t) + 4, row.top + 8, PAPER.text, { size: 11 });
@@ -186,11 +237,21 @@ export class Strips extends Surface {
   lane({ name, kind, unit }, data, row, x, top, height, seen) {
     const trace = data.traces.get(name);
     const [colour, gain] = [colourOf(kind, PAPER), this.scaled.gains.get(name)];
+    // In a narrow lane a name above the trace could be taken for its neighbour's, so it takes the place of the pulse.
+    const crowded = height < 60 && row.lanes.length > 0 && this.gain !== "own";
     let [y, remark] = [null, ""];
     if (gain) {
       const { middle } = usual(trace, row.from, row.to);
       y = centred([middle, middle], top, height, gain * this.mm);
-      drawPulse(this, 1.5 * this.mm, top + (height + gain * this.mm) / 2 + 4, gain * this.mm, clamp(this.speed, 12.5, 25) * this.mm);
+      const pulsePx = gain * this.mm;
+      if (!crowded)
+        drawPulse(
+          this,
+          1.5 * this.mm,
+          top + (height + pulsePx) / 2 + 4,
+          pulsePx,
+          clamp(this.speed, 12.5, 25) * this.mm,
+        );
       remark = this.gain === "own" ? `${gain} mm/mV` : "";
     } else {
       const range = trace?.range(...seen) ?? [Infinity, -Infinity];
@@ -211,12 +272,24 @@ export class Strips extends Surface {
       }
     }
     // As on paper, a tall beat may reach into the next lane.
-    const kept = within(y, Math.max(top - height / 2, row.top + 1), Math.min(top + 1.5 * height, row.top + row.height - 1));
+    const kept = within(
+      y,
+      Math.max(top - height / 2, row.top + 1),
+      Math.min(top + 1.5 * height, row.top + row.height - 1),
+    );
     // One sample more at either end takes a slow channel to the edges.
     clipped(this, row.left, row.top, x(row.to) - row.left, row.height, () => {
-      if (trace) drawWave(this, trace, row.from - 1 / trace.rate, row.to + 1 / trace.rate, x, kept, colour, penWidth(this));
+      if (trace)
+        drawWave(this, trace, row.from - 1 / trace.rate, row.to + 1 / trace.rate, x, kept, colour, penWidth(this));
     });
-    tag(this, `${name} ${remark}`.trim(), gain && !remark && name.length < 5 ? 0 : row.left, top + 5, kind === "ecg" ? "#12305e" : colour, NAME);
+    tag(
+      this,
+      `${name} ${remark}`.trim(),
+      gain && !remark && name.length < 5 ? 0 : row.left,
+      gain && crowded ? top + height / 2 : top + 5,
+      kind === "ecg" ? "#12305e" : colour,
+      NAME,
+    );
     return { top, height, trace, perUnit: y(0) - y(1), unit: gain || remark === unit ? unit : "" };
   }
 
@@ -234,7 +307,8 @@ export class Strips extends Surface {
     this.line("#12305e", 1, (pen) => seen.forEach(({ t, rr_ms }) => pen(x(t), y(rr_ms ?? NaN))));
     for (const { t, rr_ms, label } of seen) {
       const size = label === "N" ? clamp(this.pxPerS / 2, 0, 4) : 6;
-      if (rr_ms && size > 1.5) this.box(x(t) - size / 2, y(rr_ms) - size / 2, size, size, label === "N" ? "#12305e" : PAPER.beats[label]);
+      if (rr_ms && size > 1.5)
+        this.box(x(t) - size / 2, y(rr_ms) - size / 2, size, size, label === "N" ? "#12305e" : PAPER.beats[label]);
     }
     if (this.pxPerS > 14) drawBeats(this, seen, row.from, row.to, x, { stroke: [top + height - 22, 18], ink: PAPER });
     tag(this, "RR, ms", row.left, top + 5, "#12305e", NAME);

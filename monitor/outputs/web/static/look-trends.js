@@ -27,15 +27,26 @@ const ORDER = Object.keys(KNOWN);
 export function described(trends) {
   const rank = ({ index, key }) => (ORDER.indexOf(`${index}/${key}`) + 100) % 100;
   const shown = trends.filter(({ index, key }) => index !== "pressure" || key === "mean_mmhg");
-  return shown.sort((a, b) => rank(a) - rank(b)).map((trend) => {
-    const { index, key, channel } = trend;
-    const [name, unit] = nameAndUnit(key);
-    const spec = named(KNOWN, `${index}/${key}`) ?? { name: `Device: ${name}`, unit, colour: "#d5dde5", least: [], digits: 1 };
-    const several = trends.some((x) => x.index === index && x.channel !== channel);
-    const band = ["diastolic_mmhg", "systolic_mmhg"].map((part) => trends.find((x) => x.index === index && x.channel === channel && x.key === part));
-    const label = several && channel ? (["ABP", "FHR"].includes(spec.name) ? channel : `${spec.name} ${channel}`) : spec.name;
-    return { ...trend, ...spec, name: label, band: band.every(Boolean) && band };
-  });
+  return shown
+    .sort((a, b) => rank(a) - rank(b))
+    .map((trend) => {
+      const { index, key, channel } = trend;
+      const [name, unit] = nameAndUnit(key);
+      const spec = named(KNOWN, `${index}/${key}`) ?? {
+        name: `Device: ${name}`,
+        unit,
+        colour: "#d5dde5",
+        least: [],
+        digits: 1,
+      };
+      const several = trends.some((x) => x.index === index && x.channel !== channel);
+      const band = ["diastolic_mmhg", "systolic_mmhg"].map((part) =>
+        trends.find((x) => x.index === index && x.channel === channel && x.key === part),
+      );
+      const label =
+        several && channel ? (["ABP", "FHR"].includes(spec.name) ? channel : `${spec.name} ${channel}`) : spec.name;
+      return { ...trend, ...spec, name: label, band: band.every(Boolean) && band };
+    });
 }
 
 /**
@@ -50,13 +61,19 @@ function pointAt(trend, t) {
 
 /** As `[name, text]`: the main ones, the device's, and the one named `extra`. What was doubtful has a question mark. */
 export function readings(trends, t, extra) {
-  return described(trends).filter(({ main, index, name }) => main || index === "device" || name === extra).flatMap((trend) => {
-    const k = pointAt(trend, t);
-    const at = (each) => number(each.mean[pointAt(each, t)], trend.digits).replace(/\.0$/, "");
-    if (at(trend) === BLANK) return trend.main ? [[trend.name, BLANK]] : [];
-    const text = trend.grades ? trend.grades[trend.high[k]][0] : trend.band ? `${at(trend.band[1])}/${at(trend.band[0])} (${at(trend)})` : at(trend);
-    return [[trend.name, trend.sure[k] ? text : `${text}?`]];
-  });
+  return described(trends)
+    .filter(({ main, index, name }) => main || index === "device" || name === extra)
+    .flatMap((trend) => {
+      const k = pointAt(trend, t);
+      const at = (each) => number(each.mean[pointAt(each, t)], trend.digits).replace(/\.0$/, "");
+      if (at(trend) === BLANK) return trend.main ? [[trend.name, BLANK]] : [];
+      const text = trend.grades
+        ? trend.grades[trend.high[k]][0]
+        : trend.band
+          ? `${at(trend.band[1])}/${at(trend.band[0])} (${at(trend)})`
+          : at(trend);
+      return [[trend.name, trend.sure[k] ? text : `${text}?`]];
+    });
 }
 
 /** Give `visit(t, value)` each point of one of a trend's rows, and NaN where points are missing. */

@@ -2,7 +2,7 @@
 
 import { capital, clamp, h, number, setChildren, setData, setText, show } from "./dom.js";
 import { Controls, GAINS, pressed } from "./look-controls.js";
-import { coalesced } from "./look-file.js";
+import { Loader, NOTHING } from "./look-loader.js";
 import { Overview } from "./look-overview.js";
 import { Panel } from "./look-panel.js";
 import { Pointer, listenToOverview } from "./look-pointer.js";
@@ -10,10 +10,8 @@ import { Ctg, Sheet, hasTwelveLeads, measurements } from "./look-sheets.js";
 import { Strips } from "./look-strips.js";
 import { FETAL } from "./model.js";
 
-const [BUSY_MS, GROWING_MS, TOLD_MS] = [200, 2000, 8000];
+const TOLD_MS = 8000;
 const RESTING_S = 30; // a twelve-lead ECG up to this long opens as a sheet
-const COLUMNS_PER_MM = 6;
-const NOTHING = { begin: 0, end: 0, traces: new Map(), beats: [], trends: [] };
 
 export class View {
   /** `file` has been refreshed. `moved(jumped)` is called when the place or the way it is shown has changed. */
@@ -21,32 +19,60 @@ export class View {
     const [twelve, fetal] = [hasTwelveLeads(file), file.channels("fhr", "mhr", "toco").length > 0];
     this.views = {
       ...(fetal && { ctg: { title: "CTG", Paper: Ctg } }),
-      ...((file.waves.length || file.channels("beats").length || !fetal) && { waves: { title: "All channels", Paper: Strips } }),
+      ...((file.waves.length || file.channels("beats").length || !fetal) && {
+        waves: { title: "All channels", Paper: Strips },
+      }),
       ...(twelve && { sheet: { title: "Twelve leads", Paper: Sheet } }),
     };
-    this.usual = { view: twelve && file.end <= RESTING_S ? "sheet" : Object.keys(this.views)[0], gain: "auto", level: false, fetus: 0 };
-    Object.assign(this, { file, correcting, moved, at: 0, tool: "move", selected: null, chosen: null, choices: {}, data: NOTHING, problems: {} });
-    Object.assign(this, { overview: new Overview(file), pointer: new Pointer(this), here: h("div.look-here"), heading: h("div.look-heading") });
-    Object.assign(this, { controls: new Controls(this), panel: new Panel(this, { correcting }), stack: h("div.look-stack") });
-    Object.assign(this, { status: h("span"), progress: h("progress", { max: 1 }), scroller: h("div.look-paper", this.heading, this.stack) });
+    this.usual = {
+      view: twelve && file.end <= RESTING_S ? "sheet" : Object.keys(this.views)[0],
+      gain: "auto",
+      level: false,
+      fetus: 0,
+    };
+    Object.assign(this, {
+      file,
+      correcting,
+      moved,
+      at: 0,
+      tool: "move",
+      selected: null,
+      chosen: null,
+      choices: {},
+      data: NOTHING,
+      told: "",
+    });
+    Object.assign(this, {
+      overview: new Overview(file),
+      pointer: new Pointer(this),
+      here: h("div.look-here"),
+      heading: h("div.look-heading"),
+    });
+    Object.assign(this, {
+      controls: new Controls(this),
+      panel: new Panel(this, { correcting }),
+      stack: h("div.look-stack"),
+    });
+    Object.assign(this, {
+      status: h("span"),
+      progress: h("progress", { max: 1 }),
+      scroller: h("div.look-paper", this.heading, this.stack),
+    });
     this.notice = h("div.look-notice", { role: "status" }, this.status, this.progress);
     const { above, below, context } = this.controls;
     const middle = h("div.look-middle", this.notice, this.overview.element, above, this.scroller, context, below);
     this.element = h("div.look", { tabindex: -1 }, middle, this.panel.element);
 
-    this.loadPlace = coalesced(() => this.load("place", () => this.fetchPlace()));
-    this.loadOverview = coalesced(() => this.load("overview", () => this.fetchOverview()));
+    this.loader = new Loader(this);
     this.overview.onresize = this.pointer.onresize = () => this.redraw();
     listenToOverview(this);
     this.listening = new AbortController();
     addEventListener("keydown", (event) => this.key(event), { signal: this.listening.signal });
     this.set({});
-    this.poll();
   }
 
   close() {
     this.listening.abort();
-    clearTimeout(this.timer);
   }
 
   get closed() {
@@ -86,16 +112,23 @@ export class View {
       this.stack.replaceChildren(this.paper.element, this.pointer.element, this.here);
       this.heading.replaceChildren(...(this.paper.legend ? [this.paper.legend()] : []));
       this.heading.madeFor = this.pointer.calipers = null;
-      [this.data, this.wanted, asked.speed] = [NOTHING, null, changes.speed];
+      [this.data, this.loader.wanted, asked.speed] = [NOTHING, null, changes.speed];
       setData(this.element, "view", view);
     }
     const speed = one("speed", this.paper.speeds, this.paper.usualSpeed);
-    this.choices = { view, speed, gain: one("gain", GAINS), level: one("level", [true]), fetus: one("fetus", [...this.file.channels("fhr").keys()]) };
+    this.choices = {
+      view,
+      speed,
+      gain: one("gain", GAINS),
+      level: one("level", [true]),
+      fetus: one("fetus", [...this.file.channels("fhr").keys()]),
+    };
     this.go(this.at);
   }
 
   go(t, jumped = false) {
-    this.at = clamp(t, 0, this.file.end);
+    // Some files tell their length only when they have been read.
+    this.at = clamp(t, 0, this.file.about.progress === 0 ? 1e9 : this.file.end);
     this.overview.reach(this.at);
     this.moved(jumped);
     this.redraw();
@@ -108,7 +141,13 @@ export class View {
   pan(seconds) {
     const last = Math.max(0, this.file.end - this.paper.seconds);
     const start = this.start + seconds;
-    this.go(start < 0 && this.start === 0 ? 0 : start > last && this.start === last ? this.file.end : clamp(start, 0, last) + this.lead);
+    this.go(
+      start < 0 && this.start === 0
+        ? 0
+        : start > last && this.start === last
+          ? this.file.end
+          : clamp(start, 0, last) + this.lead,
+    );
   }
 
   /** One step slower, or with -1 faster. */
@@ -138,7 +177,8 @@ export class View {
   /** Go to an entry, on the paper that shows its cause. */
   choose(entry) {
     this.chosen = entry;
-    if (this.views.ctg && this.views.waves && entry.type === "alarm" && entry.category !== "technical") this.set({ view: FETAL.test(entry.code) ? "ctg" : "waves" });
+    if (this.views.ctg && this.views.waves && entry.type === "alarm" && entry.category !== "technical")
+      this.set({ view: FETAL.test(entry.code) ? "ctg" : "waves" });
     if (this.paper.fetal && entry.channel) this.set({ fetus: this.file.channels("fhr").indexOf(entry.channel) });
     this.jump(entry.at);
   }
@@ -146,13 +186,22 @@ export class View {
   /** Entries of one moment are visited one by one. */
   step(entries, sign, what = "entry") {
     const k = entries.findIndex(({ key, at }) => key === this.chosen?.key && Math.abs(at - this.at) < 1e-3);
-    const next = k >= 0 ? entries[k + sign] : sign > 0 ? entries.find(({ at }) => at >= this.at) : entries.findLast(({ at }) => at < this.at);
+    const next =
+      k >= 0
+        ? entries[k + sign]
+        : sign > 0
+          ? entries.find(({ at }) => at >= this.at)
+          : entries.findLast(({ at }) => at < this.at);
     if (next) this.choose(next);
     else this.tell(`there is no ${sign > 0 ? "later" : "earlier"} ${what}`);
   }
 
   stepAlarm(sign) {
-    this.step(this.file.entries.filter(({ type }) => type === "alarm"), sign, "alarm");
+    this.step(
+      this.file.entries.filter(({ type }) => type === "alarm"),
+      sign,
+      "alarm",
+    );
   }
 
   stepOddBeat(sign) {
@@ -177,7 +226,8 @@ export class View {
   /** `change` is an edit, "undo" or "redo". Changes are sent one after another, in the order of the keys. */
   correct(change) {
     const { action, t } = change;
-    if (action) this.select(["add", "relabel"].includes(action) ? { t, beat: true } : action === "remove" ? { t } : null);
+    if (action)
+      this.select(["add", "relabel"].includes(action) ? { t, beat: true } : action === "remove" ? { t } : null);
     const send = async () => {
       await this.file.ask("correct", {}, change).catch((error) => {
         this.select(null);
@@ -201,73 +251,9 @@ export class View {
 
   tell(text) {
     clearTimeout(this.telling);
-    this.problems.told = text;
+    this.told = text;
     if (text) this.telling = setTimeout(() => this.tell(""), TOLD_MS);
     this.redraw();
-  }
-
-  /** Follow an analysis that runs, and a recording that may grow. It is also the time to try again what failed. */
-  poll() {
-    const { progress, stored } = this.file.about;
-    const again = async () => {
-      const troubled = ["about", "place", "overview"].some((what) => this.problems[what]);
-      const end = this.file.end;
-      if (!document.hidden && (progress !== null || stored || troubled)) await this.load("about", () => this.file.refresh());
-      // The paper stands still while the recording grows, but for showing what followed a fresh alarm.
-      if (stored && this.file.end > end && !this.chosen) this.at = Math.min(this.at, Math.max(0, end - this.paper.seconds) + this.lead);
-      if (troubled) [this.wanted, this.overviewKey] = [null, null];
-      if (troubled) this.redraw();
-      if (!this.closed) this.poll();
-    };
-    this.timer = setTimeout(again, progress === null || this.problems.about ? GROWING_MS : BUSY_MS);
-  }
-
-  /** `fetch` gives whether there is anything new. */
-  async load(what, fetch) {
-    const before = this.problems[what];
-    try {
-      const fresh = await fetch();
-      if (fresh === undefined) return;
-      this.problems[what] = "";
-      if (fresh || before) this.redraw();
-    } catch (error) {
-      this.problems[what] = error.message;
-      if (error.message !== before) this.redraw();
-    }
-  }
-
-  /** What the paper needs of the server for a stretch. */
-  stretch(from, to) {
-    const { speed, level } = this.choices;
-    const { fetal } = this.paper;
-    return this.file.place(Math.max(0, from), to, { fetal, level, perS: fetal ? 4 : COLUMNS_PER_MM * speed });
-  }
-
-  async fetchPlace() {
-    const { start, paper, file, choices, wanted } = this;
-    const end = start + paper.seconds;
-    const key = [choices.view, choices.speed, choices.level].join();
-    // A recording that has only grown is the same as before, away from its end.
-    const state = JSON.stringify([file.about.corrections.edits, file.about.progress, end > file.end - 120 && file.end]);
-    if (!(paper.seconds > 0 && paper.arranged === choices) || (wanted?.key === key && wanted.state === state && wanted.begin <= start && end <= wanted.end)) return;
-    const margin = paper.fetal ? paper.seconds / 4 : clamp(paper.seconds, 5, 30);
-    this.wanted = { key, state, begin: start - margin, end: end + margin };
-    const [data, measured] = await Promise.all([this.stretch(start - margin, end + margin), choices.view === "sheet" && this.file.ask("measured", { t: end })]);
-    // The sheet's measurements belong to one place.
-    if (measured) Object.assign(this.wanted, { begin: start, end });
-    if (paper === this.paper) this.data = { ...data, start, key, measured, revision: file.revision };
-    return true;
-  }
-
-  async fetchOverview() {
-    const { overview, file } = this;
-    const [begin, end] = overview.range;
-    const key = [begin, end, overview.columns, file.revision].join();
-    if (!overview.width || key === this.overviewKey) return;
-    this.overviewKey = key;
-    const whole = file.about.progress === null;
-    overview.take({ ...(await file.ask("overview", { begin, end, columns: overview.columns })), whole });
-    return true;
   }
 
   redraw() {
@@ -278,9 +264,11 @@ export class View {
   }
 
   draw() {
-    const { file, paper, overview, pointer, data, choices } = this;
+    const { file, paper, overview, pointer, data, choices, loader } = this;
     const { progress, problem, stored } = file.about;
-    const said = [...new Set([...Object.values(this.problems), problem].filter(Boolean))].map((text) => `${capital(text)}.`);
+    const said = [...new Set([...Object.values(loader.problems), this.told, problem].filter(Boolean))].map(
+      (text) => `${capital(text)}.`,
+    );
     if (progress !== null) said.push(`${stored ? "Reading" : "Analysing"}: ${number(100 * progress)} %`);
     setText(this.status, said.join(" "));
     show(this.notice, said.length);
@@ -295,7 +283,7 @@ export class View {
     paper.arranged = choices;
     this.stack.style.minHeight = `${Math.round(paper.leastHeight)}px`;
     const [start, end] = [this.start, this.start + paper.seconds];
-    this.loadPlace();
+    loader.place();
     // After a jump, the last place that has arrived stays until the next one does.
     const shown = start < data.end && end > data.begin ? start : (data.start ?? start);
     const key = [shown, JSON.stringify(choices), file.revision].join();
@@ -305,14 +293,22 @@ export class View {
     pointer.paint();
     const here = pointer.position({ t: Math.min(this.at, end - 1e-3) });
     if (here) Object.assign(this.here.style, { left: `${here.x}px`, top: `${here.y}px` });
-    const onSheet = () => measurements(data.measured, data.beats.filter(({ t }) => t >= start && t < end));
+    const onSheet = () =>
+      measurements(
+        data.measured,
+        data.beats.filter(({ t }) => t >= start && t < end),
+      );
     if (data.measured) setChildren(this.heading, data, onSheet);
     this.controls.update();
     this.panel.update();
-    this.loadOverview();
-    const complete = data.key === this.wanted?.key && data.begin <= start && end <= data.end;
+    loader.overview();
+    const complete = data.key === loader.wanted?.key && data.begin <= start && end <= data.end;
     this.scroller.setAttribute("aria-busy", !complete);
-    setData(this.element, "ready", complete && progress === null && Boolean(overview.element.hidden || overview.data?.whole));
+    setData(
+      this.element,
+      "ready",
+      complete && progress === null && Boolean(overview.element.hidden || overview.data?.whole),
+    );
     if (complete) this.element.dispatchEvent(new Event("drawn", { bubbles: true }));
   }
 }

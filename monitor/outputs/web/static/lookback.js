@@ -9,8 +9,17 @@ const [AGAIN_MS, NEW_DAY_MS] = [1500, 10_000];
 export class LookBack {
   /** `atSeconds` is a moment of the stay, or null for the newest. */
   constructor(bedName, atSeconds) {
-    if (!document.querySelector("link[href$='/look.css']")) document.head.append(h("link", { rel: "stylesheet", href: "/static/look.css" }));
-    Object.assign(this, { bed: bedName, at: atSeconds, name: null, view: null, closed: false, days: h("div.look-days"), box: h("div.look-box") });
+    if (!document.querySelector("link[href$='/look.css']"))
+      document.head.append(h("link", { rel: "stylesheet", href: "/static/look.css" }));
+    Object.assign(this, {
+      bed: bedName,
+      at: atSeconds,
+      name: null,
+      view: null,
+      closed: false,
+      days: h("div.look-days"),
+      box: h("div.look-box"),
+    });
     this.element = h("div.look-box", this.days, this.box);
     this.say("Opening the recording…");
     this.check();
@@ -36,7 +45,10 @@ export class LookBack {
     try {
       const { files, why } = await (await request("files", { bed: this.bed })).json();
       if (outdated()) return;
-      const day = files.find(({ name }) => name === this.name) ?? files.findLast(({ offset }) => offset <= (this.at ?? Infinity)) ?? files[0];
+      const day =
+        files.find(({ name }) => name === this.name) ??
+        files.findLast(({ offset }) => offset <= (this.at ?? Infinity)) ??
+        files[0];
       if (!day) this.say(why);
       else if (day.name !== this.name || !this.view) {
         const file = new PastFile({ bed: this.bed, file: day.name });
@@ -45,13 +57,23 @@ export class LookBack {
         this.show(file, this.at === null ? file.end : this.at - day.offset);
         this.name = day.name;
       }
-      const choose = (other) => (Object.assign(this, { name: null, at: files.find(({ name }) => name === other).offset }), this.check());
-      const choices = files.map(({ name, offset }, k) => [name, `${k + 1} of ${files.length}, from ${elapsed(offset)} into the stay`]);
-      if (files.length !== this.count) this.days.replaceChildren(...(files.length > 1 ? [menu("Recording", choices, this.name, choose)] : []));
+      const choose = (other) => (
+        Object.assign(this, { name: null, at: files.find(({ name }) => name === other).offset }),
+        this.check()
+      );
+      const choices = files.map(({ name, offset }, k) => [
+        name,
+        `${k + 1} of ${files.length}, from ${elapsed(offset)} into the stay`,
+      ]);
+      if (files.length !== this.count)
+        this.days.replaceChildren(...(files.length > 1 ? [menu("Recording", choices, this.name, choose)] : []));
       this.count = files.length;
     } catch (error) {
       if (outdated()) return;
-      if (!this.view) this.say(/holds no signal/.test(error.message) ? "Nothing has been recorded yet." : `${capital(error.message)}.`);
+      if (!this.view)
+        this.say(
+          /holds no signal/.test(error.message) ? "Nothing has been recorded yet." : `${capital(error.message)}.`,
+        );
     }
     this.timer = setTimeout(() => this.check(), this.view ? NEW_DAY_MS : AGAIN_MS);
   }

@@ -9,6 +9,7 @@ import pytest
 import wfdb
 from hypothesis import given
 from hypothesis import strategies as st
+from review_support import beat_table, record, reviewed
 
 from devices import Recording, Samples
 from devices.numerics import Alert, Alerts, Numeric, numerics
@@ -20,7 +21,6 @@ from monitor.offline.review import Review
 from monitor.outputs.review.contents import binned
 from monitor.outputs.review.document import Document
 from monitor.outputs.review.signals import envelope
-from review_support import beat_table, record, reviewed
 from simulators import simulate
 from support import beats, started, wait_until
 
@@ -37,7 +37,10 @@ def opened():
 
 
 def samples(place):
-    return {wave["channel"]: (round(wave["t"] * wave["rate_hz"]), np.frombuffer(wave["data"], "<f4")) for wave in place["waves"]}
+    return {
+        wave["channel"]: (round(wave["t"] * wave["rate_hz"]), np.frombuffer(wave["data"], "<f4"))
+        for wave in place["waves"]
+    }
 
 
 def with_a_gap():
@@ -46,7 +49,11 @@ def with_a_gap():
     return Samples(x, rate_hz=100, unit="mV", names="II")
 
 
-@given(st.lists(st.floats(-9, 9, width=32) | st.just(np.nan), min_size=1, max_size=60), st.integers(0, 50), st.integers(4, 9))
+@given(
+    st.lists(st.floats(-9, 9, width=32) | st.just(np.nan), min_size=1, max_size=60),
+    st.integers(0, 50),
+    st.integers(4, 9),
+)
 def test_an_envelope_keeps_the_extremes_of_each_bucket_in_their_order(values, first, bucket):
     pairs = envelope(np.array(values), first, bucket).reshape(-1, 2)
     assert len(pairs) == (first + len(values) - 1) // bucket - first // bucket + 1
@@ -95,7 +102,9 @@ def test_any_stretch_of_any_day_of_a_recording_is_what_reading_it_through_gives(
 @pytest.mark.parametrize("how", ["raw", "recorded", "thinned", "dropped"])
 def test_a_gap_is_found_however_it_came_about(how, opened):
     def kept(chunk):
-        return chunk if how == "recorded" or not 10 < chunk.end_s <= 15 else chunk.thinned() if how == "thinned" else None
+        return (
+            chunk if how == "recorded" or not 10 < chunk.end_s <= 15 else chunk.thinned() if how == "thinned" else None
+        )
 
     review = Review(with_a_gap()) if how == "raw" else reviewed(*record(with_a_gap(), 40, only=["beats"], kept=kept))
     assert opened(review).about()["gaps"] == [(10, 15)]
@@ -138,7 +147,9 @@ def test_a_source_that_turns_bad_keeps_what_came_before(opened):
     document = opened(Review(Cut("cut", simulate("asystole").channels), BedConfig(only=["rhythm"])))
     about = document.about()
     assert (about["end"], about["problem"]) == (30, "line 9 is no number")
-    assert [alarm["at"] for alarm in about["alarms"]] == [x.at for x in started(analyze("sim:asystole", only="rhythm", duration_s=30))]
+    assert [alarm["at"] for alarm in about["alarms"]] == [
+        x.at for x in started(analyze("sim:asystole", only="rhythm", duration_s=30))
+    ]
     assert about["alarms"]
     assert np.isfinite(samples(document.place(25, 35, 1e6, False))["II"][1]).all()
 

@@ -135,7 +135,9 @@ def test_a_page_says_when_there_is_no_recording_and_opens_it_once_there_is(page,
 
 
 def test_a_new_alarm_shows_and_sounds_while_an_old_one_is_looked_at(page, command):
-    monitor = command("run", "sim:asystole", "--only", "rhythm", "--speed", "8", "--web", "127.0.0.1:0", "--record", "records")
+    monitor = command(
+        "run", "sim:asystole", "--only", "rhythm", "--speed", "8", "--web", "127.0.0.1:0", "--record", "records"
+    )
     page.add_init_script(HEAR)
     page.goto(monitor.url())
     expect(page.locator(".banner").first).to_contain_text("Asystole")
@@ -147,8 +149,8 @@ def test_a_new_alarm_shows_and_sounds_while_an_old_one_is_looked_at(page, comman
     expect(page.get_by_role("button", name="Print")).to_have_count(0)
 
     listed = page.locator(".look .entry").count()
-    page.get_by_role("button", name="Acknowledge", exact=True).click()
-    expect(page.locator(".banner[data-flashing=true]")).to_have_count(0)
+    while page.locator(".banner[data-flashing=true]").count():  # the next one may come before the click does
+        page.get_by_role("button", name="Acknowledge", exact=True).click(force=True)
     heard = page.evaluate("tones")
     expect(page.locator(".banner[data-flashing=true]").first).to_be_in_viewport()
     wait_until(lambda: page.evaluate("tones") > heard)

@@ -12,13 +12,13 @@ import pytest
 import wfdb
 from matplotlib.image import imread
 from playwright.sync_api import expect
+from review_support import beat_table, breathing_beats, record, reviewed, serving
 
 from devices import Samples
 from dsp.blocks import TWELVE_LEADS
 from monitor import analyze
 from monitor.config import BedConfig
 from monitor.offline.review import Review
-from review_support import beat_table, breathing_beats, record, reviewed, serving
 from simulators import simulate
 from support import indices, program, started, wait_until
 
@@ -66,7 +66,9 @@ def drag(page, x, y, dx, dy=0):
 def squares(names=("II", "V1"), heights_mv=(1.0, 0.5), seconds=60):
     """A square wave of 1 Hz in each lead."""
     wave = np.arange(seconds * 500) % 500 < 250
-    return Review(Samples(np.outer(wave, heights_mv), rate_hz=500, unit="mV", names=list(names)), BedConfig(only=["beats"]))
+    return Review(
+        Samples(np.outer(wave, heights_mv), rate_hz=500, unit="mV", names=list(names)), BedConfig(only=["beats"])
+    )
 
 
 def printed(page, **options):
@@ -149,10 +151,8 @@ def test_calipers_measure_by_the_speed_and_the_gain(page, show):
 def test_a_print_is_true_to_scale_and_leads_share_a_gain_unless_asked(page, show, gain, heights_mm):
     show(squares(), f"#t=30&gain={gain}")
     (sheet,) = printed(page, format="A4")
-    found = strokes(sheet[:, 330:].max(axis=2) < 0.45, 40, 250)
-    tops = np.split(np.sort(found[:, 1]), np.flatnonzero(np.diff(np.sort(found[:, 1])) > 30) + 1)
-    for top, height_mm in zip(tops[:2], heights_mm, strict=True):
-        lead = found[np.isin(found[:, 1], top)]
+    found = strokes(sheet[200:700, 330:].max(axis=2) < 0.45, 40, 250)  # the first row, without its labels
+    for lead, height_mm in zip((found[found[:, 1] < 230], found[found[:, 1] >= 230]), heights_mm, strict=True):
         edges = np.unique(lead[:, 0])
         edges = edges[np.diff(edges, prepend=-99) > 20]
         assert len(edges) > 10
@@ -174,9 +174,8 @@ def test_a_sheet_derives_missing_limb_leads_and_has_each_lead_in_its_place(page,
     show(squares(names, [0.6, 1.6, 0.7, 0.9, 1.2, 1.4, 1.5, 1.8], seconds=10))
     expect(page.locator(".look-caption")).to_contain_text("* derived")
     (sheet,) = printed(page, format="A4")
-    found = strokes(sheet.max(axis=2) < 0.45, 15, 250)
-    found = found[found[:, 1] > 300]
-    left = found[:, 0].min() - 25 + 100  # the calibration pulse rises 2.5 mm into the margin of 10
+    found = strokes(sheet.max(axis=2) < 0.3, 18, 250)
+    found, left = found[found[:, 1] > 350], (2970 - 2600) / 2 + 100  # below the heading; after the calibration pulse
     expected_mv = [[0.6, 1.1, 0.7, 1.4], [1.6, 0.2, 0.9, 1.5], [1.0, 1.3, 1.2, 1.8]]
     for column, heights_mv in enumerate(zip(*expected_mv, strict=True)):
         edge = found[np.abs(found[:, 0] - left - 625 * column - 375) < 8]
@@ -189,7 +188,8 @@ def test_ctg_prints_at_a_centimetre_a_minute_and_20_bpm_a_centimetre(page, show)
     bpm = np.where(np.arange(4 * 3600) % 960 < 480, 120.0, 160.0)
     show(Review(Samples(bpm, rate_hz=4, unit="bpm", names="FHR"), BedConfig(only=["ctg"])))
     button(page, "Select").click()
-    drag(page, 300, 300, 60)
+    x, y = here(page)
+    drag(page, x + 100, y, 60)
     for name, time in (("From", "0:00"), ("To", "1:00")):
         page.get_by_label(name, exact=True).fill(time)
         page.keyboard.press("Enter")
@@ -233,7 +233,9 @@ def test_beats_are_corrected_by_pointer_and_keys_and_hrv_and_the_export_follow(p
     expect(page.locator(".look-hrv")).to_contain_text("less 1 s left out")
     edits = json.loads(Path("a.csv.corrections.json").read_text())["edits"]
     assert [edit["action"] for edit in edits] == ["remove", "add", "relabel", "leave_out"]
-    assert [edit["t"] for edit in edits] == pytest.approx([times_s[100], times_s[100] + 0.08, times_s[101], times_s[100] + 2], abs=0.015)
+    assert [edit["t"] for edit in edits] == pytest.approx(
+        [times_s[100], times_s[100] + 0.08, times_s[101], times_s[100] + 2], abs=0.015
+    )
 
     with page.expect_download() as download:
         button(page, "WFDB").click()
