@@ -57,7 +57,7 @@ class Device(Feed):
 # Each piece of text that is cut off by a box around it, or that lies over another. What a box can scroll to is not
 # cut off, nor is what is wholly out of it; and names, a tile's reasons and a device's words on a tile may end in "…".
 UNREADABLE = """() => {
-  const shortened = "#title, .name, .where, #others b, .reason, dialog h2, .glance .device dt";
+  const shortened = "#title, .name, .reason, dialog h2, .glance .device dt";
   const root = [...document.querySelectorAll("dialog[open]")].at(-1) ?? document.body;
   const [walker, pieces, faults] = [document.createTreeWalker(root, NodeFilter.SHOW_TEXT), [], []];
   for (let node; (node = walker.nextNode()); ) {
@@ -76,7 +76,7 @@ UNREADABLE = """() => {
           if (overflow === "visible" && !walled) continue;
           const out = box[from] < edge[from] - 1 || box[to] > edge[to] + 1;
           const gone = box[to] <= edge[from] || box[from] >= edge[to];
-          const scrolls = overflow === "auto" && (from === "top" || around.matches(".calm"));
+          const scrolls = overflow === "auto" && (from === "top" || around.matches(".calm, #tools"));
           const spare = gone && around.matches(".summary, .glance .device dl");
           if (out && !scrolls && !loose && !spare) faults.push(`${text}: cut by ${around.className || around.tagName}`);
           [box[from], box[to]] = [Math.max(box[from], edge[from]), Math.min(box[to], edge[to])];

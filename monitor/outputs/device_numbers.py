@@ -98,14 +98,14 @@ class DeviceNumbers:
         if "" in parts and not (type(code := about.get("code")) is int and code in NAMES):
             label = str(about.get("label") or label)
         label, unit = printable(label), printable(str(about.get("unit", _UNITS[ending[1]] if ending else "")))
-        # An oximeter keeps its last value for a while without a pulse, and a cuff's is from before.
-        hidden = lost or (arrest and (spot or "spo2" in key))
+        # An oximeter keeps its last value for a while without a pulse, and one with its own time is from before.
+        hidden = lost or (arrest and (spot or "spo2" in key or "measured" in about))
         texts = {part: _digits(each.value) for part, each in parts.items() if self._holds(each, now_s, spot)}
         if hidden or not texts:
             return Number(label, None, unit, "", False)
         text = texts.get("") or f"{texts.get('systolic', '-')}/{texts.get('diastolic', '-')}"
         text += f" ({texts['mean']})" if "mean" in texts else ""
-        note = _time(about.get("measured")) if spot or age_s <= FRESH_S else ""
+        note = _time(about.get("measured"))
         if not note and age_s > FRESH_S and newest.holds_s != math.inf:
             note = f"{age_s:.0f} s ago" if age_s < 90 else f"{age_s / 60:.0f} min ago"
         return Number(label, text, unit, note, arrest or any(each.about.get("questionable") for each in parts.values()))

@@ -133,7 +133,8 @@ class Board:
             first = text is not None and key not in row.rates
             if first or key in row.rates:
                 row.rates[key] = text, now_s
-            if first and event.name in _RATES:
+            if text and first and event.name in _RATES:
+                text = text.rstrip("?")
                 return [(f"{printable(event.bed)}  {clock(event.at)}  {_RATES[event.name]} {text} bpm", "")]
         return None
 
@@ -183,14 +184,17 @@ def _numbers(row: _Row, now_s: float) -> tuple[list[Piece], list[Piece]]:
     """The rates of hearts, and the other vital signs. The pulse stands in where the ECG gives no rate."""
     live = row.state not in ("ended", "lost")
     texts = {key: text if live and now_s - heard_s < STALE_S else None for key, (text, heard_s) in row.rates.items()}
-    arrest = any(alarm.state == "active" and is_arrest(alarm) for alarm in row.alarms)
+    # A flat line may be only the line's fault. Where it is not, the analysis doubts these numbers itself.
+    arrest = any(alarm.state == "active" and is_arrest(alarm) and alarm.code != "pressure_flat" for alarm in row.alarms)
     rates: list[Piece] = []
     others: list[Piece] = []
     for index, channel in sorted(texts, key=lambda key: _ORDER[key[0]]):
         label, _, colour = _NUMBERS[index]
-        if index != "pulse" or not texts.get(("hr", None)):
-            doubt = "?" * (arrest and index == "respiration" and texts[index, channel] not in (None, "0"))
-            piece = f"  {label} {texts[index, channel] or '---':>3}{doubt}", f"bold {colour}"
+        if index != "pulse" or ("hr", None) not in texts or (texts[index, channel] and not texts["hr", None]):
+            text = texts[index, channel]
+            if text and text != "0" and arrest and index not in _RATES:
+                text = None if index == "spo2" else text.rstrip("?") + "?"
+            piece = f"  {label} {text or '---':>3}", f"bold {colour}"
             (rates if index in (*_RATES, "pulse") else others).append(piece)
     return rates, others
 

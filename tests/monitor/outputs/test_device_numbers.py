@@ -46,6 +46,8 @@ def test_a_number_holds_for_its_own_interval_and_says_its_age():
     slow = heard([0, 60, 60.1], HR)
     assert [slow.shown(now_s, [])[0][1::2] for now_s in (62, 100, 211)] == [("72", ""), ("72", "40 s ago"), (None, "")]
     assert [heard([0], *CUFF).shown(now_s, [])[0].note for now_s in (1800, 3601)] == ["30 min ago", ""]
+    old = heard([0, 60], HR._replace(measured="2020-01-02T03:04:00"))
+    assert (old.shown(100, [])[0].note, texts(old, 61, alarm("vfib", 59))) == ("2020-01-02 03:04", {"HR": None})
 
 
 def test_a_message_with_some_numerics_keeps_the_others_and_no_reading_blanks_at_once():

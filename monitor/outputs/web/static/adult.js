@@ -143,11 +143,11 @@ const TILES = [
     needs: "it takes a minute of SpO₂",
     kind: "spo2",
     trend: { range: [0, 15], colour: COLOURS.pleth },
-    read: (v) => ({
+    read: (v, bed) => ({
       value: number(v.odi3_per_h, 1),
       unit: "/h of 3 %",
       rows: [
-        ["Lowest", withUnit(number(v.lowest_pct), "%")],
+        ["Lowest", withUnit(number(Math.min(v.lowest_pct ?? NaN, bed.values("spo2", 5).percent ?? 100)), "%")],
         ["Under 90", withUnit(number(v.below_90_pct, 1), "%")],
       ],
     }),
@@ -274,6 +274,7 @@ export class AdultView {
     setText(this.ectopy, Number.isFinite(bed.rate("hr")) ? String(ventricular) : BLANK);
     this.trend.draw(bed.trend("hr"), Boolean(bed.fault), bed.over);
     this.median.draw(bed);
+    this.element.classList.toggle("brief", bed.over && bed.now < 60); // too short for a trend
     if (this.bare) show(this.nothing, !bed.numbers.length);
   }
 

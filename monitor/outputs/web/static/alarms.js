@@ -10,6 +10,9 @@ const tense = (alarm) => (alarm.state === "latched" ? "ended" : alarm.since);
 export const remark = (alarm) => [tense(alarm), alarm.acknowledged && "✓"].filter(Boolean).join(" ");
 export const alarmKey = (alarm) => (alarm ? [alarm.bed, alarm.message, alarm.priority, remark(alarm)].join("/") : "");
 
+/** Beds' names mostly differ at their end, so a long one loses its middle. */
+export const shortName = (name) => (name.length > 48 ? `${name.slice(0, 20)}…${name.slice(-20)}` : name);
+
 export function paintAlarm(element, alarm, flashing = alarm && !alarm.acknowledged) {
   setData(element, "priority", alarm?.priority ?? "");
   setData(element, "flashing", Boolean(flashing));
@@ -19,7 +22,7 @@ export function alarmText(alarm, where) {
   return [
     h("span.stars", { "aria-label": `${alarm.priority} priority` }, stars(alarm)),
     h("span.remark", remark(alarm), alarm.acknowledged && h("span.wide", " acknowledged")),
-    h("span.message", where && [h("span.where", where), ": "], alarm.message),
+    h("span.message", where ? `${shortName(where)}: ${alarm.message}` : alarm.message),
   ];
 }
 

@@ -90,7 +90,8 @@ export class LabourView {
       baseline: h("output"),
     });
     this.numerics = [...fetalRates(bed), ...motherAndToco(bed), ...(bed.lead ? [heartRate(bed)] : [])];
-    this.numerics.push(...Object.values(vitalSigns(bed)).map(({ numeric }) => numeric));
+    const signs = Object.values(vitalSigns(bed)).filter(({ name }) => name !== "pulse" || !bed.lead);
+    this.numerics.push(...signs.map(({ numeric }) => numeric));
     this.device = new DevicePanel(bed);
     this.sweep = bed.lead ? new Sweep(bed, null, { labels: true }) : null;
     this.slider = h("input", {

@@ -1,7 +1,7 @@
 // The frame around the views: alarm bar, warnings, sound, buttons, and the page's own clock.
 
 import { AdultView } from "./adult.js";
-import { acknowledge, alarmKey, alarmText, distinct, paintAlarm, remark, stars } from "./alarms.js";
+import { acknowledge, alarmKey, alarmText, distinct, paintAlarm, remark, shortName, stars } from "./alarms.js";
 import { capital, dialog, h, minutes, setChildren, setData, setText, show, span, timeOfDay } from "./dom.js";
 import { admit, changeStay, editLimits, markEvent, removeBed } from "./forms.js";
 import { LabourView } from "./labour.js";
@@ -77,7 +77,7 @@ function route(beds) {
   const bed = link.beds.get(asked) ?? (beds.length === 1 ? beds[0] : null);
   const watched = bed?.name ?? (link.greeted ? null : asked);
   if (watched !== link.watched) link.watch(watched);
-  const stay = JSON.stringify(bed && [bed.name, bed.status.run, bed.status.admission]);
+  const stay = JSON.stringify(bed && [bed.name, bed.status.run ?? bed.status.monitor, bed.status.admission]);
   if (stay !== stayKey) {
     stayKey = stay;
     past.close();
@@ -145,7 +145,7 @@ function showOthers(beds, bed) {
   const calm = beds.filter((_, k) => !tops[k]).map((each) => [each.name, state(each)]);
   const chip = (name, text, alarm) => {
     const attributes = { href: bedLink({ name }), "aria-current": String(name === bed.name) };
-    const element = h("a", attributes, h("b", name), text ? h("span", text) : null);
+    const element = h("a", attributes, h("b", shortName(name)), text ? h("span", text) : null);
     paintAlarm(element, alarm);
     return element;
   };

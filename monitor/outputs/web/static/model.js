@@ -9,7 +9,7 @@ export const FETAL = /^(fhr_|ctg_|prolonged_|tachysystole|toco_)/; // alarm code
 const LABOUR = ["fhr", "mhr", "toco"];
 const LABOUR_S = 12 * 3600;
 const UNWATCHED = { standby: "Standby: not watched", discharged: "No patient: not watched" };
-const ARRESTS = ["asystole", "vfib", "pressure_flat"];
+const ARRESTS = ["asystole", "vfib"];
 const PUMPED = ["hr", "pulse", "pressure"]; // indices that an arrest makes void at once
 const KEPT = { beats: 300, notes: 200, alarms: 200, episodes: 5000 };
 
@@ -174,9 +174,10 @@ export class Bed {
     return Boolean(this.status.replay) && this.status.state === "ended";
   }
 
-  /** Whether an alarm says that the heart does not pump. */
+  /** Whether an alarm says that the heart does not pump. A flat line beside a sound pulse is only the line's. */
   get arrested() {
-    return Boolean(this.alarming(ARRESTS)) || this.alarming(["pulse_lost"]) === "high";
+    const flat = this.alarming(["pressure_flat"]) && this.index("pulse")?.validity !== "valid";
+    return Boolean(flat || this.alarming(ARRESTS)) || this.alarming(["pulse_lost"]) === "high";
   }
 
   /** When the newest alarm of an arrest that goes on was raised. */

@@ -149,7 +149,7 @@ export class Sweep extends Surface {
 
   paint(from, to) {
     const { period, pxPerS } = this;
-    from = Math.max(from - 3 / pxPerS, to - period + (GAP_PX + 2) / pxPerS);
+    from = Math.max(from - 3 / pxPerS - 1 / (this.trace?.rate ?? Infinity), to - period + (GAP_PX + 2) / pxPerS);
     const until = to + GAP_PX / pxPerS;
     for (let turn = Math.floor(from / period); turn * period < until; turn++)
       this.paintTurn(turn * period, from, until, to);

@@ -72,7 +72,9 @@ class Sign {
       const values = bed.values(name, STALE_S + 1);
       // An alarm is known before the next index is, and breaths outlast the heart.
       const doubtful = index?.validity === "questionable" || (bed.arrested && values.rate_per_min !== 0);
-      const why = bed.fault ? "" : index?.reason?.replace("the ECG shows an arrest", "arrest");
+      const why = bed.fault
+        ? ""
+        : (index?.reason?.replace("the ECG shows an arrest", "arrest") ?? (doubtful ? "arrest" : ""));
       return { doubtful, why, ...read(values, bed, doubtful) };
     };
     Object.assign(this, { bed, name, numeric: new Numeric(name, label, unit, reading, ems) });

@@ -76,8 +76,11 @@ def test_an_arrest_leaves_no_reassuring_number():
     vital_signs(board, hr={"bpm": 72})
     board.take(alarm("a", code="asystole"), 0)
     assert not re.search(r"\d\d", text(board.lines(0, 9))[0].partition("0:00:00")[2])
+    vital_signs(board)
+    assert re.search(r"Pulse 71\? .* SpO2 ---  ABP 118/71 \(88\)\?  Resp 14\?", text(board.lines(0, 9))[0])
+    vital_signs(board := Board())
     vital_signs(board, spo2="questionable")
-    assert re.search(r"SpO2 --- .* Resp  14\?", text(board.lines(0, 9))[0])
+    assert "SpO2 ---" in text(board.lines(0, 9))[0]
 
 
 def test_a_devices_numbers_are_marked_and_go_blank_with_its_heartbeat():

@@ -57,7 +57,7 @@ def icu_waves(*names, seconds=300):
 
 
 def test_each_sign_stands_beside_its_wave_with_limits_that_can_be_changed(page, rig):
-    page.goto(rig(watching(icu=Paced(simulate("icu"), head_start_s=60))).url)
+    page.goto((screen := rig(watching(icu=Paced(simulate("icu"), head_start_s=60)))).url)
     expect(value(page.locator(".row.pleth"), "spo2")).to_have_text(re.compile(r"^9[678]$"))
     expect(value(page.locator(".row.pleth"), "pulse")).to_have_text(re.compile(r"^7[0-4]$"))
     expect(value(page.locator(".row.abp"), "pressure")).to_have_text(re.compile(r"^11\d/7\d\(8\d\)$"))
@@ -71,6 +71,9 @@ def test_each_sign_stands_beside_its_wave_with_limits_that_can_be_changed(page, 
     expect(page.locator(".respiration .limits")).to_have_text("12 8")
     expect(page.locator(".spo2 .limits")).to_have_text("low off desat 80")
     expect(page.locator(".numeric.respiration")).to_have_attribute("data-alarm", "medium")
+    screen.call(screen.monitor.report, "pressure_flat", True)  # beside a sound pulse, this is no arrest
+    expect(page.locator(".numeric.pressure")).to_have_attribute("data-alarm", "high")
+    assert value(page, "spo2").text_content() != BLANK
     button(page, "Trends").click()
     wait_until(lambda: heights(page, ".row.abp .trend canvas")[0] > 0)
 
@@ -129,6 +132,9 @@ def test_a_devices_numbers_and_alerts_are_marked_stay_text_and_go_blank(page, ri
     expect(panel.locator("output")).to_have_text([BLANK] * 5)
     expect(page.locator("#stale")).to_be_visible()  # it was no replay
     expect(page.locator("#banners .remark")).to_have_text(["at the end"] * 2)
+    page.keyboard.press("Escape")
+    button(page, "Acknowledge").click()  # no monitor is left to ask
+    expect(page.locator("#banners .banner[data-flashing=false]")).to_have_count(2)
 
 
 def test_a_resting_ecg_stays_at_one_gain_after_the_monitor_has_exited(page, rig):
