@@ -68,7 +68,7 @@ class Skimmed(NamedTuple):
 
     id: int  # of the last
     end_s: float
-    events: list[bytes]  # JSON arrays, with the times of the run
+    events: bytes  # JSON arrays with commas between, in the time of the run
     blank: list[tuple[float, float]]  # where no channel has a sample, to the nearest chunk
 
 
@@ -167,21 +167,35 @@ class BedsideRecording(Recording):
         chunk_s, rate_hz = self.duration_s / self._last_id, sum(channel.rate_hz for channel in self.channels)
         # A run of one value packs to under a hundredth, so only the smallest chunks can be all NaN.
         room = 48 + 8 * rate_hz / 100 * max(2 * chunk_s, 1)
-        query = f"""
-            SELECT id, end_s, CAST(events AS BLOB), blocks, CASE WHEN length(samples) <= ? THEN samples END
-            FROM chunks WHERE id > ? AND id <= ? ORDER BY id LIMIT {math.ceil(_SKIMMED_S / max(chunk_s, 0.5))}"""
+        # SQLite joins the rows: a day has 144,000, and fetching them one by one would take three times as long.
+        query = """
+            SELECT CAST(group_concat(events) AS BLOB), group_concat(CAST(end_s AS INTEGER)), max(end_s),
+                min(length(samples))
+            FROM chunks WHERE id > ? AND id <= ?"""
         done, begin_s = (after.id, after.end_s) if after else (0, 0.0)
         with _opened(self._path) as db:
-            while rows := db.execute(query, (room, done, self._last_id)).fetchall():
-                done, blank = rows[-1][0], []
-                for _, run_s, _, text, packed in rows:
-                    end_s = run_s - self._offset_s
-                    if packed is not None and all(np.isnan(x).all() for _, x in self._parts(text, packed)):
-                        blank.append((begin_s, end_s))
-                    elif end_s - begin_s > 1:  # chunks before this one may have been given up
-                        blank.append((begin_s, self._first_sample_s(text)))
-                    begin_s = end_s
-                yield Skimmed(done, begin_s, [row[2] for row in rows], blank if rate_hz else [])
+            while done < self._last_id:
+                (first,) = db.execute("SELECT min(id) FROM chunks WHERE id > ?", (done,)).fetchone()
+                ids = done, min(first + math.ceil(_SKIMMED_S / max(chunk_s, 0.5)), self._last_id)
+                events, ends_s, run_s, smallest = db.execute(query, ids).fetchone()
+                steps_s = np.diff(msgspec.json.decode(f"[{ends_s}]"), prepend=int(begin_s + self._offset_s))
+                doubtful = rate_hz and (smallest <= room or steps_s.max() > 1)
+                blank = list(self._blank(db, ids, begin_s, room)) if doubtful else []
+                done, begin_s = ids[1], run_s - self._offset_s
+                yield Skimmed(done, begin_s, events, blank)
+
+    def _blank(
+        self, db: sqlite3.Connection, ids: tuple[int, int], begin_s: float, room: float
+    ) -> Iterator[tuple[float, float]]:
+        query = """
+            SELECT end_s - ?, blocks, CASE WHEN length(samples) <= ? THEN samples END
+            FROM chunks WHERE id > ? AND id <= ? ORDER BY id"""
+        for end_s, text, packed in db.execute(query, (self._offset_s, room, *ids)).fetchall():
+            if packed is not None and all(np.isnan(x).all() for _, x in self._parts(text, packed)):
+                yield begin_s, end_s
+            elif end_s - begin_s > 1:  # chunks before this one may have been given up
+                yield begin_s, self._first_sample_s(text)
+            begin_s = end_s
 
     def _first_sample_s(self, text: str) -> float:
         rates = {k: channel.rate_hz for k, channel in enumerate(self.channels) if channel.rate_hz}

@@ -84,13 +84,13 @@ class Contents:
         self._trends: dict[tuple[str, str, str | None], array[float]] = {}  # rows of time, value, and whether valid
         self._measured: dict[str, list[_Index]] = {name: [] for name in MEASURED}
 
-    def add(self, arrays: Iterable[bytes], gaps: Iterable[Stretch] = (), until_s: float = math.inf) -> None:
-        """Take JSON arrays of events."""
+    def add(self, arrays: bytes, gaps: Iterable[Stretch] = (), until_s: float = math.inf) -> None:
+        """Take JSON arrays of events, with commas between."""
         self.gaps[-1:] = united([*self.gaps[-1:], *gaps])
         offset_s, add_beat = self._offset_s, self.beats.add
         try:
             # This loop decides how soon a day is shown.
-            for event in chain.from_iterable(_EVENTS.decode(b"[%b]" % b",".join(arrays))):
+            for event in chain.from_iterable(_EVENTS.decode(b"[%b]" % arrays)):
                 if offset_s:
                     event.t -= offset_s
                 if event.t > until_s:

@@ -83,7 +83,7 @@ class Loading:
             with self.lock:
                 self.contents.add(skimmed.events, skimmed.blank, self._review.limit_s)
             self._skimmed, self.share = skimmed, skimmed.end_s / self.end_s
-            if self.share >= 1:
+            if skimmed.end_s >= self._review.limit_s:
                 return
 
     def _copy_samples(self) -> None:
@@ -94,7 +94,7 @@ class Loading:
                 self.go_on()
                 gaps, end_s = self._spool.add(batch), batch.end_s
                 with self.lock:
-                    self.contents.add((), gaps)
+                    self.contents.add(b"", gaps)
                 self.end_s = max(self.end_s, end_s)
         if end_s:
             self._review.end_s = self.end_s = end_s
@@ -112,7 +112,7 @@ class Loading:
                 with self.lock:
                     self.go_on()
                     self._events.write(text + b"\n")
-                    self.contents.add([text])
+                    self.contents.add(text)
             if len(lot) < _LOT:
                 return
             lot.clear()

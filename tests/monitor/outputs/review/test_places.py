@@ -1,6 +1,7 @@
 """Samples, gaps and trends from anywhere in a file."""
 
 import contextlib
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -14,15 +15,16 @@ from review_support import beat_table, record, reviewed
 from devices import Recording, Samples
 from devices.numerics import Alert, Alerts, Numeric, numerics
 from dsp import Batch, InputError
-from files_support import read
+from files_support import damaged, damages, read
 from monitor import analyze
 from monitor.config import BedConfig
 from monitor.offline.review import Review
 from monitor.outputs.review.contents import binned
+from monitor.outputs.review.desk import Desk
 from monitor.outputs.review.document import Document
 from monitor.outputs.review.signals import envelope
 from simulators import simulate
-from support import beats, started, wait_until
+from support import ROOT, beats, started, wait_until
 
 
 @pytest.fixture
@@ -161,6 +163,22 @@ def test_damaged_events_are_told_of_and_the_signal_is_still_shown(opened):
     document = opened(reviewed(path))
     assert "its events are damaged" in document.about()["problem"]
     assert np.isfinite(samples(document.place(15, 20, 1e6, False))["II"][1]).all()
+
+
+@given(damages, st.sampled_from(["events", "blocks", "samples", "end_s"]), st.integers(1, 12))
+def test_damage_gives_a_view_or_a_message(changes, column, row):
+    shutil.copyfile(ROOT / "tests/monitor/recording/version-1.bedside", "a.bedside")
+    with contextlib.closing(sqlite3.connect("a.bedside")) as db, db:
+        new = damaged(
+            db.execute(f"SELECT CAST({column} AS BLOB) FROM chunks WHERE id = ?", (row,)).fetchone()[0], changes
+        )
+        db.execute(
+            f"UPDATE chunks SET {column} = ? WHERE id = ?", (new if column == "samples" else new.decode("latin-1"), row)
+        )
+    with contextlib.closing(Desk(editable=False)) as desk:
+        for what in ("about", "overview", "place"):
+            status, body = desk.answer("a", lambda: reviewed("a.bedside"), what, {"end": "12"})
+            assert status in (200, 400) and b"failed (" not in body, body
 
 
 def test_too_much_at_once_is_refused_and_no_copy_of_the_signal_has_a_name(opened, monkeypatch):
