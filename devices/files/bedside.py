@@ -73,7 +73,7 @@ class Skimmed(NamedTuple):
 
     id: int  # of the last
     end_s: float
-    events: list[bytes]  # JSON arrays, with the times of the run
+    events: bytes  # JSON arrays with commas between, in the time of the run
     blank: list[tuple[float, float]]  # where no channel has a sample, to the nearest chunk
 
 
@@ -223,7 +223,7 @@ class BedsideRecording(Recording):
                         events.append(row.events)
                     done, begin_s = min(row.id, self._last_id), end_s
                 gaps = [(a - self._offset_s, b - self._offset_s) for a, b in gaps] if rate_hz else []
-                yield Skimmed(done, begin_s - self._offset_s, [each for each in events if each != b"[]"], gaps)
+                yield Skimmed(done, begin_s - self._offset_s, b",".join(events), gaps)
 
     def stretch(self, begin_s: float, end_s: float, rates_hz: Collection[float]) -> list[Block]:
         """The samples of the channels with these rates, found by bisection whatever the length of the file."""

@@ -37,7 +37,8 @@ def with_help(names: Sequence[str]) -> Iterator[None]:
     """
     from numba.core import event
 
-    command = [sys.executable, "-m", __name__, *names[:0:-1]]
+    command = [sys.executable, "-P", "-m", __name__, *names[:0:-1]]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     helpers: list[subprocess.Popen[bytes]] = []
 
@@ -48,7 +49,7 @@ def with_help(names: Sequence[str]) -> Iterator[None]:
             with contextlib.suppress(OSError):
                 if self.wanted:
                     self.wanted, quiet = False, subprocess.DEVNULL
-                    helpers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+                    helpers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, env=environment))
 
         def on_end(self, _: Any) -> None:
             pass

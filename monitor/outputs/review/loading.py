@@ -1,6 +1,7 @@
 """Reading or analysing a file on a thread of its own, while what is known so far can be shown."""
 
 import contextlib
+import io
 import logging
 import math
 import tempfile
@@ -33,7 +34,8 @@ class Loading:
         self.lock, self.finished = threading.Lock(), threading.Event()
         self.end_s = review.end_s if math.isfinite(review.end_s) else 0.0
         self.share, self.problem = 0.0, ""
-        self._spool, self._events = Spool(), tempfile.TemporaryFile()  # noqa: SIM115
+        self._spool = Spool()
+        self._events = io.BytesIO() if review.stored else tempfile.TemporaryFile()  # noqa: SIM115
         self.read: Reader = self._own.stretch if self._own else self._spool.stretch
         self._skimmed: Skimmed | None = None
         self._closed, self._growing = False, threading.Lock()
@@ -81,7 +83,7 @@ class Loading:
             with self.lock:
                 self.contents.add(skimmed.events, skimmed.blank, self._review.limit_s)
             self._skimmed, self.share = skimmed, skimmed.end_s / self.end_s
-            if self.share >= 1:
+            if skimmed.end_s >= self._review.limit_s:
                 return
 
     def _copy_samples(self) -> None:
@@ -92,7 +94,7 @@ class Loading:
                 self.go_on()
                 gaps, end_s = self._spool.add(batch), batch.end_s
                 with self.lock:
-                    self.contents.add((), gaps)
+                    self.contents.add(b"", gaps)
                 self.end_s = max(self.end_s, end_s)
         if end_s:
             self._review.end_s = self.end_s = end_s
@@ -110,7 +112,7 @@ class Loading:
                 with self.lock:
                     self.go_on()
                     self._events.write(text + b"\n")
-                    self.contents.add([text])
+                    self.contents.add(text)
             if len(lot) < _LOT:
                 return
             lot.clear()

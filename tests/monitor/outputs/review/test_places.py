@@ -1,6 +1,7 @@
 """Samples, gaps and trends from anywhere in a file."""
 
 import contextlib
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -9,20 +10,21 @@ import pytest
 import wfdb
 from hypothesis import given
 from hypothesis import strategies as st
+from review_support import beat_table, record, reviewed
 
 from devices import Recording, Samples
 from devices.numerics import Alert, Alerts, Numeric, numerics
 from dsp import Batch, InputError
-from files_support import read
+from files_support import damaged, damages, read
 from monitor import analyze
 from monitor.config import BedConfig
 from monitor.offline.review import Review
 from monitor.outputs.review.contents import binned
+from monitor.outputs.review.desk import Desk
 from monitor.outputs.review.document import Document
 from monitor.outputs.review.signals import envelope
-from review_support import beat_table, record, reviewed
 from simulators import simulate
-from support import beats, started, wait_until
+from support import ROOT, beats, started, wait_until
 
 
 @pytest.fixture
@@ -37,7 +39,10 @@ def opened():
 
 
 def samples(place):
-    return {wave["channel"]: (round(wave["t"] * wave["rate_hz"]), np.frombuffer(wave["data"], "<f4")) for wave in place["waves"]}
+    return {
+        wave["channel"]: (round(wave["t"] * wave["rate_hz"]), np.frombuffer(wave["data"], "<f4"))
+        for wave in place["waves"]
+    }
 
 
 def with_a_gap():
@@ -46,7 +51,11 @@ def with_a_gap():
     return Samples(x, rate_hz=100, unit="mV", names="II")
 
 
-@given(st.lists(st.floats(-9, 9, width=32) | st.just(np.nan), min_size=1, max_size=60), st.integers(0, 50), st.integers(4, 9))
+@given(
+    st.lists(st.floats(-9, 9, width=32) | st.just(np.nan), min_size=1, max_size=60),
+    st.integers(0, 50),
+    st.integers(4, 9),
+)
 def test_an_envelope_keeps_the_extremes_of_each_bucket_in_their_order(values, first, bucket):
     pairs = envelope(np.array(values), first, bucket).reshape(-1, 2)
     assert len(pairs) == (first + len(values) - 1) // bucket - first // bucket + 1
@@ -95,7 +104,9 @@ def test_any_stretch_of_any_day_of_a_recording_is_what_reading_it_through_gives(
 @pytest.mark.parametrize("how", ["raw", "recorded", "thinned", "dropped"])
 def test_a_gap_is_found_however_it_came_about(how, opened):
     def kept(chunk):
-        return chunk if how == "recorded" or not 10 < chunk.end_s <= 15 else chunk.thinned() if how == "thinned" else None
+        return (
+            chunk if how == "recorded" or not 10 < chunk.end_s <= 15 else chunk.thinned() if how == "thinned" else None
+        )
 
     review = Review(with_a_gap()) if how == "raw" else reviewed(*record(with_a_gap(), 40, only=["beats"], kept=kept))
     assert opened(review).about()["gaps"] == [(10, 15)]
@@ -138,7 +149,9 @@ def test_a_source_that_turns_bad_keeps_what_came_before(opened):
     document = opened(Review(Cut("cut", simulate("asystole").channels), BedConfig(only=["rhythm"])))
     about = document.about()
     assert (about["end"], about["problem"]) == (30, "line 9 is no number")
-    assert [alarm["at"] for alarm in about["alarms"]] == [x.at for x in started(analyze("sim:asystole", only="rhythm", duration_s=30))]
+    assert [alarm["at"] for alarm in about["alarms"]] == [
+        x.at for x in started(analyze("sim:asystole", only="rhythm", duration_s=30))
+    ]
     assert about["alarms"]
     assert np.isfinite(samples(document.place(25, 35, 1e6, False))["II"][1]).all()
 
@@ -150,6 +163,22 @@ def test_damaged_events_are_told_of_and_the_signal_is_still_shown(opened):
     document = opened(reviewed(path))
     assert "its events are damaged" in document.about()["problem"]
     assert np.isfinite(samples(document.place(15, 20, 1e6, False))["II"][1]).all()
+
+
+@given(damages, st.sampled_from(["events", "blocks", "samples", "end_s"]), st.integers(1, 12))
+def test_damage_gives_a_view_or_a_message(changes, column, row):
+    shutil.copyfile(ROOT / "tests/monitor/recording/version-1.bedside", "a.bedside")
+    with contextlib.closing(sqlite3.connect("a.bedside")) as db, db:
+        new = damaged(
+            db.execute(f"SELECT CAST({column} AS BLOB) FROM chunks WHERE id = ?", (row,)).fetchone()[0], changes
+        )
+        db.execute(
+            f"UPDATE chunks SET {column} = ? WHERE id = ?", (new if column == "samples" else new.decode("latin-1"), row)
+        )
+    with contextlib.closing(Desk(editable=False)) as desk:
+        for what in ("about", "overview", "place"):
+            status, body = desk.answer("a", lambda: reviewed("a.bedside"), what, {"end": "12"})
+            assert status in (200, 400) and b"failed (" not in body, body
 
 
 def test_too_much_at_once_is_refused_and_no_copy_of_the_signal_has_a_name(opened, monkeypatch):
