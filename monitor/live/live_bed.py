@@ -353,7 +353,7 @@ class LiveBed:
             self._recorded.add(bed)
         elif bed not in self._recorded:
             return None
-        elif batch and (batch.blocks or not bed.source.channels):  # the stay is over, and only its last events are still to come
-            batch = None
+        elif batch and (batch.blocks or not bed.source.channels):
+            batch = None  # the stay is over, and only its last events are still to come
         keeper = self._services.keeper()
         return keeper.keep(bed, batch, events) if keeper else None

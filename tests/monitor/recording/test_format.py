@@ -117,7 +117,7 @@ def test_a_reader_gets_everything_once_while_rows_are_folded_behind_it(steps, be
         go_on(chunks)
         skimmed += recording.skim(skimmed[-1] if skimmed else None)
         assert list(recording.events()) == known
-        assert sum(len(json.loads(text)) for each in skimmed for text in each.events) == len(known)
+        assert sum(len(events) for each in skimmed for events in json.loads(b"[%s]" % each.events)) == len(known)
         got = np.concatenate([b.blocks[0].times_s if beats else b.blocks[0].samples for b in (first, *pieces)])
         whole = next(source.read()).split(recording.duration_s)[0].blocks[0]
         np.testing.assert_array_equal(got, whole.times_s if beats else whole.samples)
