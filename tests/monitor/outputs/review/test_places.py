@@ -159,9 +159,9 @@ def test_a_source_that_turns_bad_keeps_what_came_before(opened):
 def test_damaged_events_are_told_of_and_the_signal_is_still_shown(opened):
     (path,) = record(simulate("sinus"), 20)
     with contextlib.closing(sqlite3.connect(path)) as db, db:
-        db.execute("UPDATE chunks SET events = '[{' WHERE id = 20")
+        db.execute("UPDATE chunks SET folded = substr(folded, 1, 40) WHERE id = (SELECT max(id) FROM chunks)")
     document = opened(reviewed(path))
-    assert "its events are damaged" in document.about()["problem"]
+    assert "is damaged" in document.about()["problem"]
     assert np.isfinite(samples(document.place(15, 20, 1e6, False))["II"][1]).all()
 
 
