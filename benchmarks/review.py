@@ -83,12 +83,15 @@ def measure(day: Path, chromium: str) -> None:
         page.set_default_timeout(600_000)
         probe = page.context.new_cdp_session(page)
         probe.send("Performance.enable", {"timeDomain": "threadTicks"})
+        page.wait_for_timeout(3000)  # for the browser's own start
         began_s, command = time.monotonic(), [*BEDSIDE, "review", str(day), "--web", "127.0.0.1:0"]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
             try:
-                page.goto(next(found[0] for line in server.stderr or () if (found := re.search(r"http\S+", line))))
-                page.locator(".look[data-ready=true]").wait_for()
-                cpu_s = tell("From the command to the whole overview", began_s, 0.0)
+                url = next(found[0] for line in server.stderr or () if (found := re.search(r"http\S+", line)))
+                cpu_s, began_s = tell("From the command to its address", began_s, 0.0), time.monotonic()
+                page.goto(url)
+                page.wait_for_function("() => document.querySelector('.look[data-ready=true]')", polling=20)
+                cpu_s = tell("From then to the whole overview", began_s, cpu_s)
                 for speed in (25, 6.25, 1.5):
                     chance, drawing_s = random.Random(speed), page_cpu_s()
                     took_ms = [page.evaluate(GO, f"t={chance.uniform(0, 86400)}&speed={speed}") for _ in range(PLACES)]

@@ -3,13 +3,14 @@
 import bisect
 import math
 from array import array
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec import Raw, Struct
+from msgspec import Raw, Struct, structs
 
 from dsp.blocks import Array
 from dsp.errors import InputError
@@ -35,7 +36,7 @@ MEASURED = ("rhythm", "intervals", "lvh")  # kept whole, for the twelve-lead she
 MAX_TRENDS = 48  # a device may send hundreds of numerics, and gets half of these
 _MEASURED_EVERY_S = 10.0
 _GRADES = {"normal": 1, "suspicious": 2, "pathological": 3}
-_READ = {*TRENDS, *MEASURED}
+_VALIDITY = {"questionable": 1, "valid": 2}
 
 
 class _Index(Struct, tag_field="type", tag="index", gc=False):
@@ -50,7 +51,7 @@ class _Index(Struct, tag_field="type", tag="index", gc=False):
 
 
 _EVENTS = msgspec.json.Decoder(list[list[Beat | _Index | Episode | Alarm | Note | Stay]])
-_VALUES = msgspec.json.Decoder(dict[str, Any])
+_VALUES = msgspec.json.Decoder(list[dict[str, Any]])
 
 
 def binned(rows: Array, begin_s: float, end_s: float, columns: int) -> dict[str, Any]:
@@ -87,39 +88,38 @@ class Contents:
     def add(self, arrays: bytes, gaps: Iterable[Stretch] = (), until_s: float = math.inf) -> None:
         """Take JSON arrays of events, with commas between."""
         self.gaps[-1:] = united([*self.gaps[-1:], *gaps])
-        offset_s, add_beat = self._offset_s, self.beats.add
+        indices: dict[tuple[str, str | None], list[_Index]] = defaultdict(list)
         try:
-            # This loop decides how soon a day is shown.
-            for event in chain.from_iterable(_EVENTS.decode(b"[%b]" % arrays)):
-                if offset_s:
-                    event.t -= offset_s
-                if event.t > until_s:
-                    continue
-                if type(event) is Beat:
-                    add_beat(event)
-                elif type(event) is not _Index:
+            events = list(chain.from_iterable(_EVENTS.decode(b"[%b]" % arrays)))
+            for event in events if self._offset_s else ():
+                event.t -= self._offset_s
+            for event in events if until_s == math.inf else (event for event in events if event.t <= until_s):
+                if type(event) is _Index:
+                    indices[event.name, event.channel].append(event)
+                elif type(event) is Beat:
+                    self.beats.add(event)
+                else:
                     self._add_mark(event)
-                elif event.name in _READ:
-                    self._add_index(event)
+            for (name, channel), own in indices.items():
+                if name in TRENDS:
+                    self._add_trends(name, channel, own)
+                if name in MEASURED:  # copies, or each would hold on to the whole text
+                    self._measured[name] += (structs.replace(index, values=index.values.copy()) for index in own)
         except (msgspec.DecodeError, TypeError, UnicodeError, OverflowError, RecursionError) as error:
             raise InputError(f"its events are damaged ({error})") from None
 
-    def _add_index(self, index: _Index) -> None:
-        name, validity = index.name, index.validity
-        if name in MEASURED:
-            index.values = index.values.copy()
-            self._measured[name].append(index)
-        if name not in TRENDS:
-            return
-        values: dict[str, Any] = _VALUES.decode(index.values)
-        for key in TRENDS[name] or values:
-            value: Any = _GRADES.get(str(values.get(key))) if key == "figo" else values.get(key)
-            if (rows := self._trends.get((name, key, index.channel))) is None:
-                if value is None or len(self._trends) >= (MAX_TRENDS if TRENDS[name] else MAX_TRENDS // 2):
-                    continue
-                rows = self._trends[name, key, index.channel] = array("d")
-            known = isinstance(value, (int, float)) and validity != "unavailable"
-            rows.fromlist([index.t, value if known else math.nan, validity == "valid"])
+    def _add_trends(self, name: str, channel: str | None, indices: list[_Index]) -> None:
+        """A column at a time, since this decides how soon a day is shown."""
+        keys, found = TRENDS[name], _VALUES.decode(b"[%b]" % b",".join([index.values for index in indices]))
+        times_s, validity = np.array([x.t for x in indices]), np.array([_VALIDITY.get(x.validity, 0) for x in indices])
+        for key in keys or dict.fromkeys(chain.from_iterable(found)):
+            given = [_GRADES.get(str(x.get(key))) for x in found] if key == "figo" else [x.get(key) for x in found]
+            values = np.array([value if type(value) in (float, int) else math.nan for value in given], float)
+            rows = np.stack([times_s, np.where(validity, values, np.nan), validity == 2], axis=1)
+            room = len(self._trends) < (MAX_TRENDS if keys else MAX_TRENDS // 2)
+            if (name, key, channel) in self._trends or (room and not np.isnan(values).all()):
+                rows = rows if keys else rows[[key in x for x in found]]  # a device's message may hold only some
+                self._trends.setdefault((name, key, channel), array("d")).frombytes(rows.tobytes())
 
     def _add_mark(self, event: Any) -> None:
         event.at -= self._offset_s

@@ -29,7 +29,7 @@ _OF_BEATS = ("add", "remove", "relabel")
 _SHORTEST_GAP_S = 1.0
 _PLOTTED = 3000  # pairs of intervals
 _TREND_POINTS = 2000  # in one place
-_READING_S, _ANALYSING_S = 1.5, 0.2  # how long a page waits for the whole before it is given a part
+_READING_S, _ANALYSING_S = 3.0, 0.2  # how long a page waits for the whole before it is given a part
 
 Step = Literal["undo", "redo"]
 

@@ -277,6 +277,7 @@ export class View {
     setData(this.element, "tool", this.tool);
     show(overview.element, choices.view !== "sheet" || file.end > 1.2 * paper.seconds);
     overview.arrange(0.3 * Math.min(this.element.clientHeight, 900));
+    loader.overview();
     if (!paper.width || !paper.height) return;
 
     paper.arrange(choices);
@@ -301,7 +302,6 @@ export class View {
     if (data.measured) setChildren(this.heading, data, onSheet);
     this.controls.update();
     this.panel.update();
-    loader.overview();
     const complete = data.key === loader.wanted?.key && data.begin <= start && end <= data.end;
     this.scroller.setAttribute("aria-busy", !complete);
     setData(
