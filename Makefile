@@ -9,7 +9,7 @@ demo: $(VENV)/.run
 
 test: $(VENV)/.test
 	@# Compiles the kernels once, so that no test waits for that.
-	$(BIN)/bedside run sim:lvh sim:labour --duration 0.1 --no-web --no-record
+	$(BIN)/bedside compile
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.test
