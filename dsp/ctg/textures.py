@@ -52,7 +52,7 @@ class Painter:
     def band_images(self, bpm: Array) -> dict[str, Array]:
         """An 8-bit image for each band of a rate without gaps."""
         before = self._bpm[_MINUTE:][: len(bpm)]
-        same = np.argmin(np.append(before == bpm[: len(before)], False))
+        same = int(np.argmin(np.append(before == bpm[: len(before)], False)))
         kept = max(0, (same - _SEGMENT) // _HOP + 1)
         new = np.clip((spectrogram(bpm[kept * _HOP :])[2] - BLACK_DB) * (256 / (WHITE_DB - BLACK_DB)), 0, 255)
         self._bpm, self._grey = bpm, np.hstack([self._grey[:, _MINUTE // _HOP :][:, :kept], new.astype(np.uint8)])

@@ -1,5 +1,7 @@
 """The sinus rhythm behind a series of RR intervals."""
 
+from typing import Any
+
 import numpy as np
 
 from dsp.blocks import Array
@@ -9,7 +11,8 @@ _SHORTEST_S, _LONGEST_S = 0.3, 2.5
 
 
 @kernel
-def _quantile(x: Array, centre: int, reach: np.int64, share: float, near: Array) -> float:
+def _quantile(x: Array, centre: int, reach: Any, share: float, near: Array) -> float:
+    """`reach` comes as `np.int64`, since Numba would compile the function anew for each literal."""
     n = 0
     for j in range(max(centre - reach, 0), min(centre + reach + 1, len(x))):
         if not np.isnan(x[j]):

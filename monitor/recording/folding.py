@@ -18,7 +18,7 @@ def array(items: Sequence[bytes]) -> bytes:
 
 def fold(chunks: Sequence[Chunk], begin_s: float) -> tuple[str, str, bytes, bytes]:
     """The columns `events`, `blocks`, `samples` and `folded` for chunks that follow each other from `begin_s` on."""
-    header, lines, blanks = chunks[0].header, [], []
+    header, lines, blanks = chunks[0].header, list[bytes](), []
     runs: list[tuple[Part, list[bytes]]] = []
     last: dict[int, tuple[Part, list[bytes]]] = {}  # by its first channel
     for chunk in chunks:
