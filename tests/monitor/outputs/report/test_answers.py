@@ -107,7 +107,8 @@ def test_a_night_of_spo2_has_its_desaturation_index_which_follows_the_span():
 def test_the_device_s_alerts_stand_beside_our_alarms(with_waves):
     page = render(Review(opened(journalled(Hospital(with_waves), "records"))))
     rows = {row[0].partition(" ")[2]: row[1:] for row in cells(part(page, "beside-the-device"))}
-    assert rows["medium ** HR 130>120"] == ["\u2013", "Only the device"] and f"low {HOSTILE}" in rows
+    meanwhile = "; meanwhile Bedside had: Arterial pressure low" * with_waves  # as the heart starts again
+    assert rows["medium ** HR 130>120"] == ["\u2013", f"Only the device{meanwhile}"] and f"low {HOSTILE}" in rows
     assert rows["(HR)"] == ["0", "74", "74"] and "<b>Temp" not in page
     assert "Device: *** ASYSTOLIE" in part(page, "summary") and "the device&#x27;s" in part(page, "trends")
     if with_waves:
