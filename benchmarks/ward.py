@@ -294,7 +294,7 @@ def trial(filled: list[Bed], setup: str, seconds: float, libraries_mb: float) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--beds", type=int, nargs="+", default=[1, 20, 200])
+    parser.add_argument("--beds", type=int, nargs="+", default=[1, 20, 100])
     parser.add_argument(
         "--seconds", type=float, default=60, help="of the largest ward's trials; 60 takes in every periodic index"
     )
@@ -303,9 +303,9 @@ def main() -> None:
         "--setups",
         nargs="+",
         choices=["lean", "usual", "full", "watched"],
-        default=["usual", "full"],
-        help="for the largest ward. usual: everything published, the screen served. lean: no waves or beats published, "
-        "no screen. full: as usual, with MQTT input and recording. watched: as usual, with "
+        default=["full", "usual"],
+        help="smaller wards get only the first. full: MQTT input, recording, everything published, the screen served. "
+        "usual: replayed and not recorded. lean: as usual, without waves, beats or screen. watched: as usual, with "
         "`bedside alarms` and `bedside central` subscribed",
     )
     flags = parser.parse_args()
@@ -324,7 +324,7 @@ def main() -> None:
     for count in sorted(flags.beds):
         filled += [filler.bed(k) for k in range(len(filled), count)]
         largest = count == max(flags.beds)
-        for setup in flags.setups if largest else ["usual"]:
+        for setup in flags.setups if largest else flags.setups[:1]:
             for process in running if largest else ():  # small wards are tried side by side
                 process.join()
             seconds = flags.seconds if largest else min(flags.seconds, 30)
