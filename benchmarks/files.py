@@ -211,6 +211,8 @@ async def record(beds: int, seconds: int, block_s: float) -> None:
     steps, monitor = list(analysed(seconds, block_s)), Monitor()
     for k in range(beds):
         monitor.add(Samples(np.zeros((9, 2)), rate_hz=RATE_HZ, unit="mV", names=["II", "V1"]), name=f"bed-{k}")
+    for live in monitor.live.values():  # or the recorder would take each stay for over
+        live._recorded.add(live.bed)
     fields: dict[str, Any] = {"code": "pause", "phase": "start", "state": "active", "acknowledged": False}
     alarm = Alarm(t=0, at=0, id="a", priority="low", category="technical", message="", evidence={}, **fields)
     waits_ms: list[float] = []
@@ -233,15 +235,10 @@ async def record(beds: int, seconds: int, block_s: float) -> None:
         async with serve(monitor, {"directory": folder, "alarm_wait_ms": 5000}):
             busy_s = await play()
             written_s, synced_s = list(written_s), list(synced_s)  # closing is no part of it
-        size = sum(path.stat().st_size for path in paths(folder)) / beds
     share = 100 * (busy_s - idle_s) / seconds
     cells = [f"{beds}", f"{share:.2f}", f"{share / beds:.3f}", f"{np.median(waits_ms):.0f}, {max(waits_ms):.0f}"]
     cells += [f"{max(written_s):.2f}", f"{np.quantile(synced_s, 0.99):.2f}, {max(synced_s):.2f}"]
-    print("|", " | ".join([*cells, f"{size / seconds * 86400 / 1e6:.0f}"]), "|", flush=True)
-
-
-def paths(folder: str) -> list[Path]:
-    return list(Path(folder).glob("*.bedside"))
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def main() -> None:
@@ -259,7 +256,7 @@ def main() -> None:
         print(
             "\n| Beds | % of a core | A bed | Alarm to disk, ms: median, most | At risk from kill -9, s: most ", end=""
         )
-        print("| At risk from a power cut, s: 99 %, most | MB a bed and day |\n|---|---|---|---|---|---|---|")
+        print("| At risk from a power cut, s: 99 %, most |\n|---|---|---|---|---|---|")
         asyncio.run(record(1, arguments.seconds, 0.1))
         asyncio.run(record(arguments.beds, arguments.seconds, 0.2))
 
