@@ -6,7 +6,6 @@ With DIR, the resting ECGs are LUDB's, and NeuroKit2 delineates their lead II fo
 import argparse
 import statistics
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -59,10 +58,7 @@ def stream(name: str, recording: Recording) -> None:
     beats = Pipeline([ANALYSES["beats"]], context, {}, strict=True)
     batches: list[Batch] = list(recording.batches(BLOCK_S))
     spans = [Span(batch.blocks, batch.end_s, beats.feed(batch)) for batch in batches]
-    tracemalloc.start()
     (stage,) = analysis.stages(context)
-    held_kb = tracemalloc.get_traced_memory()[0] / 1000
-    tracemalloc.stop()
     start = time.process_time()
     jobs = [job for span in spans for job in stage.feed(span) if isinstance(job, Job)]
     fed = time.process_time()
@@ -72,7 +68,7 @@ def stream(name: str, recording: Recording) -> None:
     print(
         f"{name}: {1000 * (done - start) / STREAM_S:.2f} ms a second of signal "
         f"({1e6 * (fed - start) / len(spans):.0f} us a block, "
-        f"{1000 * (done - fed) / len(jobs):.1f} ms a result), {held_kb:.0f} kB a bed"
+        f"{1000 * (done - fed) / len(jobs):.1f} ms a result)"
     )
 
 
